@@ -1,0 +1,223 @@
+//! Reads the files of cases.
+
+use std::{
+    fmt,
+    marker::PhantomData,
+    path::{Path, PathBuf},
+};
+
+use arpeggio_model::*;
+use arpeggio_sbi::{BodyError, Lenient, Network};
+use arpeggio_text::{Settings, Text, TextError, one_line};
+use serde::{Deserialize, Deserializer, de};
+
+use super::expect::Expect;
+
+/// The host's configuration, as far as cases depend on it.
+#[derive(Debug, Default)]
+pub struct Surroundings {
+    /// For reading requests.
+    pub network: Network,
+    /// For configuring the policy.
+    pub reserved: ReservedLevels,
+}
+
+/// The cases of one file.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Suite {
+    /// The settings that they run with.
+    pub settings: Settings,
+    /// The reserved levels that they run with.
+    pub reserved: ReservedLevels,
+    /// In the file's order.
+    pub cases: Vec<Case>,
+}
+
+/// A request and the answer that it should get. It displays as its place and name.
+#[derive(Debug)]
+pub struct Case {
+    /// The file that it is in.
+    pub file: String,
+    /// The line of its name.
+    pub line: usize,
+    /// What it shows.
+    pub name: String,
+    /// What the policy is asked.
+    pub request: Request,
+    pub(super) expect: Expect,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    settings: Option<toml::Table>,
+    reserved_levels: Option<ReservedLevels>,
+    emergency_dnns: Option<Vec<String>>,
+    home_plmns: Option<Vec<Plmn>>,
+    #[serde(default)]
+    case: Vec<Written>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[case]] table")]
+struct Written {
+    name: toml::Spanned<String>,
+    session: Option<Source<Session>>,
+    service: Option<Source<Service>>,
+    update: Option<Source<UeRequest>>,
+    #[serde(default)]
+    switches: Switches,
+    time: Option<u64>,
+    message_priority: Option<u8>,
+    #[serde(default)]
+    established: bool,
+    expect: Expect,
+}
+
+/// Facts in place, or the path of a 3GPP body relative to the file of cases.
+enum Source<T> {
+    Facts(T),
+    Json(PathBuf),
+}
+
+/// Reads every `cases/*.toml` of the policy in `folder`.
+pub fn load(folder: &Path, surroundings: &Surroundings) -> Result<Vec<Suite>, TextError> {
+    let cases = folder.join("cases");
+    let error = |message: String| Text::new(cases.display().to_string(), "").error(message);
+    let listing = cases.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut paths: Vec<PathBuf> = listing.map_err(|cause| error(format!("cannot be read: {cause}")))?;
+    // Editors leave hidden files such as `.#calls.toml` behind.
+    let is_hidden =
+        |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+    paths.retain(|path| {
+        path.extension().is_some_and(|end| end.eq_ignore_ascii_case("toml")) && !is_hidden(path)
+    });
+    paths.sort();
+    if paths.is_empty() {
+        return Err(error("has no .toml file; write one with a [[case]] in it".into()));
+    }
+    paths.iter().map(|path| suite(path, folder, surroundings)).collect()
+}
+
+fn suite(path: &Path, folder: &Path, surroundings: &Surroundings) -> Result<Suite, TextError> {
+    let text = Text::read(path)?;
+    let file: File = text.toml()?;
+    if file.case.is_empty() {
+        return Err(text.error("has no [[case]]"));
+    }
+    let mut network = surroundings.network.clone();
+    network.emergency_dnns = file.emergency_dnns.unwrap_or(network.emergency_dnns);
+    network.home_plmns = file.home_plmns.unwrap_or(network.home_plmns);
+
+    let shared = folder.join("settings.toml");
+    let settings = match file.settings {
+        Some(_) => Settings::from_text(text.clone(), Some("settings"))?,
+        None if shared.exists() => Settings::read(shared)?,
+        None => Settings::default(),
+    };
+    let reader = Reader { text: &text, folder: &folder.join("cases"), network };
+    let cases = file.case.into_iter().map(|written| reader.case(written)).collect::<Result<_, _>>()?;
+    Ok(Suite { settings, reserved: file.reserved_levels.unwrap_or(surroundings.reserved), cases })
+}
+
+struct Reader<'a> {
+    text: &'a Text,
+    folder: &'a Path,
+    network: Network,
+}
+
+impl Reader<'_> {
+    fn case(&self, written: Written) -> Result<Case, TextError> {
+        let line = self.text.line_at(written.name.span().start);
+        let error = |message: &str| self.text.error_on(line, message);
+
+        let mut session = match written.session {
+            Some(Source::Json(path)) => self.body(&path, |json| self.network.read_session(json))?,
+            Some(Source::Facts(session)) => self.classified(session),
+            None => Session::ims(),
+        };
+        let question = match (written.service, written.update) {
+            (Some(_), Some(_)) => return Err(error("a case has `service` or `update`, not both")),
+            (Some(Source::Facts(service)), _) => Question::Service(service),
+            (Some(Source::Json(path)), _) => {
+                Question::Service(self.body(&path, |json| self.network.read_service(&session, json))?)
+            }
+            (_, Some(Source::Facts(request))) => Question::UeRequest(request),
+            (_, Some(Source::Json(path))) => {
+                self.body(&path, |json| self.network.read_update(&mut session, json))?
+            }
+            (None, None) => Question::Session,
+        };
+        written.expect.suits(&question).map_err(error)?;
+
+        let mut arrival =
+            written.time.map_or_else(Arrival::default, Arrival::at).with_established(written.established);
+        arrival.message_priority = written.message_priority.unwrap_or(arrival.message_priority);
+        let request =
+            Request::new(session, numbered(question)).with_arrival(arrival).with_switches(written.switches);
+        let name = one_line(written.name.get_ref(), 200);
+        Ok(Case { file: self.text.name().into(), line, name, request, expect: written.expect })
+    }
+
+    /// `dnn = "sos"` and a foreign IMSI mean what they would in a real request.
+    fn classified(&self, stated: Session) -> Session {
+        let mut session = stated.clone();
+        self.network.classify(&mut session);
+        session.emergency |= stated.emergency;
+        if stated.roaming != Roaming::Home {
+            session.roaming = stated.roaming;
+        }
+        session
+    }
+
+    fn body<T>(
+        &self,
+        path: &Path,
+        read: impl FnOnce(&[u8]) -> Result<Lenient<T>, BodyError>,
+    ) -> Result<T, TextError> {
+        let json = Text::read(&self.folder.join(path))?;
+        read(json.as_str().as_bytes()).map(|read| read.value).map_err(|error| json.error(error))
+    }
+}
+
+/// Media that a case leaves without numbers would all be number 1.
+fn numbered(mut question: Question) -> Question {
+    if let Question::Service(service) = &mut question
+        && service.media.iter().all(|media| media.number == 1)
+    {
+        service.media.iter_mut().zip(1..).for_each(|(media, number)| media.number = number);
+    }
+    question
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}: {}", self.file, self.line, self.name)
+    }
+}
+
+// `#[serde(untagged)]` would hide which key of the table is wrong.
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Source<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> de::Visitor<'de> for Visitor<T> {
+            type Value = Source<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a table of facts, or the path of a JSON file")
+            }
+
+            fn visit_str<E: de::Error>(self, path: &str) -> Result<Self::Value, E> {
+                Ok(Source::Json(path.into()))
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(map)).map(Source::Facts)
+            }
+        }
+
+        deserializer.deserialize_any(Visitor(PhantomData))
+    }
+}

@@ -1,0 +1,85 @@
+//! The glue between a [`Policy`] and the component's exports. Only `export_policy!` names it.
+
+mod convert;
+mod heap;
+
+use std::{any::Any, cell::OnceCell};
+
+use self::bindings::exports::arpeggio::policy::decisions as wit;
+use crate::{Context, Level, Policy, ReservedLevels, settings};
+
+#[allow(missing_docs, unsafe_code, unreachable_pub, clippy::all, clippy::restriction, reason = "generated")]
+pub mod bindings {
+    wit_bindgen::generate!({ world: "policy", pub_export_macro: true });
+}
+
+/// What `export_policy!` knows about the crate that uses it.
+pub trait Package {
+    /// The policy.
+    type Policy: Policy;
+    /// The package's name.
+    const NAME: &'static str;
+    /// The package's version.
+    const VERSION: &'static str;
+}
+
+thread_local! {
+    /// Set by `configure`, and part of the snapshot that decisions start from. It is `dyn Any`
+    /// because a static cannot be generic.
+    static CONFIGURED: OnceCell<(Box<dyn Any>, ReservedLevels)> = const { OnceCell::new() };
+}
+
+impl<P: Package> wit::Guest for P {
+    fn describe() -> wit::Description {
+        let switches = P::Policy::SWITCHES.iter().map(|&switch| switch.into()).collect();
+        wit::Description {
+            name: P::NAME.into(),
+            version: P::VERSION.into(),
+            switches,
+            extensions: Vec::new(),
+        }
+    }
+
+    fn configure(json: String, environment: wit::Environment) -> Result<(), wit::SettingsError> {
+        let levels = environment.reserved_levels.into_iter().filter_map(Level::new);
+        let reserved = ReservedLevels::new(levels).unwrap_or_default();
+        let policy: P::Policy = settings::configure(&json, reserved)
+            .map_err(|error| wit::SettingsError { path: error.path, message: error.message })?;
+        CONFIGURED.with(|configured| drop(configured.set((Box::new(policy), reserved))));
+        Ok(())
+    }
+
+    fn session(session: wit::SessionFacts, context: wit::Context) -> wit::FlowAnswer {
+        ask(context, |policy: &P::Policy, context| policy.session(&session.into(), context)).into()
+    }
+
+    fn service(
+        session: wit::SessionFacts,
+        service: wit::ServiceFacts,
+        context: wit::Context,
+    ) -> wit::ServiceAnswer {
+        ask(context, |policy: &P::Policy, context| policy.service(&session.into(), &service.into(), context))
+            .into()
+    }
+
+    fn ue_request(
+        session: wit::SessionFacts,
+        request: wit::UeRequestFacts,
+        context: wit::Context,
+    ) -> wit::FlowAnswer {
+        ask(context, |policy: &P::Policy, context| {
+            policy.ue_request(&session.into(), &request.into(), context)
+        })
+        .into()
+    }
+}
+
+fn ask<P: Policy, A>(context: wit::Context, question: impl FnOnce(&P, &Context) -> A) -> A {
+    CONFIGURED.with(|configured| {
+        let configured =
+            configured.get().and_then(|(policy, reserved)| Some((policy.downcast_ref()?, *reserved)));
+        // The contract has the host call `configure` first.
+        let Some((policy, reserved)) = configured else { std::process::abort() };
+        question(policy, &Context { reserved, ..context.into() })
+    })
+}

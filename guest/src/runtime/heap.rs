@@ -1,0 +1,56 @@
+//! A heap that starts in the memory that a policy already has.
+//!
+//! The host resets a policy's memory after each decision, so every 64 KiB page costs time. The
+//! standard allocator adds a page for its first byte; this one first uses what the stack and the
+//! static data leave of theirs.
+#![expect(unsafe_code, reason = "an allocator hands out raw memory")]
+
+use std::{alloc::Layout, arch::wasm32, ptr::NonNull};
+
+use talc::{
+    base::{Talc, binning::Binning},
+    cell::TalcSyncCell,
+    source::Source,
+    wasm::WasmBinning,
+};
+
+const PAGE: usize = 64 * 1024;
+
+#[global_allocator]
+static HEAP: TalcSyncCell<Pages, WasmBinning> = TalcSyncCell::new_wasm(Pages { end: None });
+
+unsafe extern "C" {
+    /// The linker puts this after the stack and the static data.
+    static mut __heap_base: u8;
+}
+
+#[derive(Debug)]
+struct Pages {
+    /// Where the heap ends, once there is one.
+    end: Option<NonNull<u8>>,
+}
+
+// SAFETY: `acquire` does not allocate.
+unsafe impl Source for Pages {
+    fn acquire<B: Binning>(talc: &mut Talc<Self, B>, wanted: Layout) -> Result<(), ()> {
+        let base = &raw mut __heap_base;
+        let memory_end = || base.with_addr(wasm32::memory_size::<0>() * PAGE);
+
+        if talc.source.end.is_none() {
+            // SAFETY: nothing else uses the memory from `__heap_base` to its end.
+            talc.source.end = unsafe { talc.claim(base, memory_end().addr() - base.addr()) };
+            if talc.source.end.is_some() {
+                return Ok(());
+            }
+        }
+        // If this falls short by the allocator's own overhead, it asks again.
+        if wasm32::memory_grow::<0>(wanted.size().div_ceil(PAGE).max(1)) == usize::MAX {
+            return Err(());
+        }
+        if let Some(end) = talc.source.end {
+            // SAFETY: `end` is the heap's current end, and the new pages follow it.
+            talc.source.end = Some(unsafe { talc.extend(end, memory_end()) });
+        }
+        Ok(())
+    }
+}

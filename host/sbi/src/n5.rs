@@ -1,0 +1,121 @@
+//! What an application function sends on N5, and the identities that it gets (TS 29.514 5.6).
+#![expect(missing_docs, reason = "members have the names and meanings of TS 29.514")]
+
+use std::collections::BTreeMap;
+
+use arpeggio_model::{FlowUsage, MediaType, ServiceUrn, Session};
+use serde::{Deserialize, Serialize};
+
+use crate::{BitRate, Body};
+
+/// The body of a create, or of a patch in its current form.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct AppSessionContext {
+    pub asc_req_data: AppSessionContextReqData,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct AppSessionContextReqData {
+    pub notif_uri: Option<String>,
+    pub serv_urn: Option<ServiceUrn>,
+    pub af_req_data: Option<String>,
+    pub af_app_id: Option<String>,
+    pub mps_id: Option<String>,
+    pub mcs_id: Option<String>,
+    pub mcptt_id: Option<String>,
+    pub mc_video_id: Option<String>,
+    pub res_prio: Option<String>,
+    /// Kamailio's keys differ from the numbers inside. A patch removes an entry with `null`.
+    pub med_components: Option<BTreeMap<String, Option<MediaComponent>>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct MediaComponent {
+    pub med_comp_n: Option<u32>,
+    pub med_type: Option<MediaType>,
+    pub f_status: Option<String>,
+    pub mar_bw_ul: Option<BitRate>,
+    pub mar_bw_dl: Option<BitRate>,
+    pub mir_bw_ul: Option<BitRate>,
+    pub mir_bw_dl: Option<BitRate>,
+    pub res_prio: Option<String>,
+    pub preempt_cap: Option<String>,
+    pub preempt_vuln: Option<String>,
+    pub med_sub_comps: Option<BTreeMap<String, Option<MediaSubComponent>>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct MediaSubComponent {
+    pub f_status: Option<String>,
+    pub flow_usage: Option<FlowUsage>,
+    pub mar_bw_ul: Option<BitRate>,
+    pub mar_bw_dl: Option<BitRate>,
+}
+
+/// An entry of `ueIds`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct UeIdentityInfo {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub supi: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gpsi: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pei: Option<String>,
+}
+
+impl Body for AppSessionContext {
+    const NAME: &'static str = "AppSessionContext";
+    const MANDATORY: &'static [&'static str] = &["/ascReqData"];
+}
+
+/// A patch without the `ascReqData` wrapper, as clients of free5GC's PCF send it.
+impl Body for AppSessionContextReqData {
+    const NAME: &'static str = "AppSessionContextUpdateData";
+}
+
+impl AppSessionContextReqData {
+    /// The media components that are not removed, each with its number and key, in that order.
+    pub fn components(&self) -> Vec<(u32, &str, &MediaComponent)> {
+        let present = self.med_components.iter().flatten().filter_map(|(key, component)| {
+            let component = component.as_ref().filter(|component| !is_removed(&component.f_status))?;
+            let number = component.med_comp_n.or_else(|| key.parse().ok()).unwrap_or(0);
+            Some((number, key.as_str(), component))
+        });
+        let mut components: Vec<_> = present.collect();
+        components.sort_by_key(|&(number, ..)| number);
+        components
+    }
+}
+
+impl MediaComponent {
+    /// The sub-components that are not removed.
+    pub fn sub_components(&self) -> impl Iterator<Item = &MediaSubComponent> + Clone {
+        let present = self.med_sub_comps.iter().flatten().filter_map(|(_, sub)| sub.as_ref());
+        present.filter(|sub| !is_removed(&sub.f_status))
+    }
+}
+
+fn is_removed(status: &Option<String>) -> bool {
+    status.as_deref() == Some("REMOVED")
+}
+
+impl UeIdentityInfo {
+    /// The session's identities, unless it has none: the schema forbids an empty entry.
+    pub fn of(session: &Session) -> Option<Self> {
+        let Session { supi, gpsi, pei, .. } = session;
+        (supi.is_some() || gpsi.is_some() || pei.is_some()).then(|| Self {
+            supi: supi.clone(),
+            gpsi: gpsi.clone(),
+            pei: pei.clone(),
+        })
+    }
+}
