@@ -1,1 +1,76 @@
-fn main() {}
+//! The `arpeggio` command.
+
+mod cargo;
+mod commands;
+mod config;
+mod output;
+mod source;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{
+    commands::{build, decide, inspect, new, test},
+    config::ConfigFile,
+    output::{Output, Status},
+};
+
+const EXIT_STATUS: &str = "\
+Exit status:
+  0  done (a 403 is a decision too)
+  1  a test found something, or a policy was refused for how it behaves
+  2  the input could not be used";
+
+/// Emergency and priority policy for the PCF of a 5G core, as WebAssembly components.
+#[derive(Parser)]
+#[command(version, after_help = EXIT_STATUS, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// Print JSON, for a program
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+
+    /// A TOML configuration file; every key has a default
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Decide(decide::Args),
+    New(new::Args),
+    Test(test::Args),
+    Build(build::Args),
+    Inspect(inspect::Args),
+    /// Print shell completions
+    #[command(after_help = "Example:\n  source <(arpeggio completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let output = Output::new(cli.json);
+    run(cli, output).unwrap_or_else(|error| output.error(&error)).into()
+}
+
+fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
+    let config = cli.config.as_deref().map(ConfigFile::read).transpose()?.unwrap_or_default();
+    match cli.command {
+        Command::Decide(args) => decide::run(args, &config, output),
+        Command::New(args) => new::run(&args, output),
+        Command::Test(args) => test::run(&args, &config, output),
+        Command::Build(args) => build::run(&args, &config, output),
+        Command::Inspect(args) => inspect::run(args, &config, output),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "arpeggio", &mut script);
+            let script = String::from_utf8_lossy(&script);
+            output.print(&serde_json::json!({ "script": script }), script.trim_end())
+        }
+    }
+}

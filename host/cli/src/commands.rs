@@ -1,0 +1,7 @@
+//! One module for each command: its arguments, and a `run`.
+
+pub(crate) mod build;
+pub(crate) mod decide;
+pub(crate) mod inspect;
+pub(crate) mod new;
+pub(crate) mod test;

@@ -1,0 +1,53 @@
+use std::{io::Write, path::PathBuf};
+
+use anyhow::Context;
+use arpeggio_engine::Loader;
+use clap::ValueHint;
+use serde_json::json;
+
+use crate::{
+    cargo,
+    config::ConfigFile,
+    output::{Output, Status, note},
+    source::Candidate,
+};
+
+/// Compile a policy to a component, and print its path
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The policy's folder
+    #[arg(default_value = ".", value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+}
+
+pub(crate) fn run(args: &Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
+    let built = cargo::build(&args.dir)?;
+    let path = std::path::absolute(args.dir.join(format!("{}.wasm", built.name)))?;
+    replace(&path, &built.component).with_context(|| format!("cannot write `{}`", path.display()))?;
+    let bytes = built.component.len();
+
+    // The component stands even so: other settings or another configuration may admit it.
+    let loader = Loader::new(config.engine_config())?;
+    let admitted = Candidate::built(&args.dir, built.component).and_then(|candidate| candidate.load(&loader));
+    match &admitted {
+        Ok(policy) => note(format_args!(
+            "built {}; settings are not part of it, so pass them with --settings",
+            policy.info()
+        )),
+        Err(error) => output.warn(format_args!("{error:#}")),
+    }
+    output.print(
+        &json!({ "admitted": admitted.is_ok(), "bytes": bytes, "path": path.to_string_lossy() }),
+        path.display(),
+    )
+}
+
+/// A PCF that watches the file never sees half of it.
+fn replace(path: &std::path::Path, contents: &[u8]) -> std::io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    // Not `NamedTempFile::new_in`, whose file only its owner could read.
+    let mut file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+    file.write_all(contents)?;
+    file.persist(path)?;
+    Ok(())
+}

@@ -1,0 +1,87 @@
+use std::ops::RangeInclusive;
+
+use arpeggio_model::{Request, ValueError};
+use arpeggio_text::TextError;
+
+use crate::{DecidedBy, Fault, Limits};
+
+/// Why there is no [`Loader`](crate::Loader).
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConfigError {
+    /// One of the [`Limits`] is out of range.
+    #[error("`{found}` is out of range for `{key}`; choose {} to {}", range.start(), range.end())]
+    Limit {
+        /// The field's name.
+        key: &'static str,
+        /// Its value.
+        found: u64,
+        /// What it may be.
+        range: RangeInclusive<u64>,
+    },
+    /// WebAssembly cannot run on this machine.
+    #[error("the WebAssembly runtime cannot start: {0}")]
+    Runtime(String),
+}
+
+/// Why a component did not become a [`Policy`](crate::Policy). Each displays as one line that
+/// says what to do, and reads well after the file's name.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError {
+    /// It has more than [`Limits::COMPONENT_BYTES`].
+    #[error("is larger than the limit of {} MiB; build it optimised and without debug information", Limits::COMPONENT_BYTES >> 20)]
+    TooLarge,
+    /// It is not WebAssembly.
+    #[error("is not a WebAssembly component; give the file that `arpeggio build` makes")]
+    NotWasm,
+    /// It is a core module.
+    #[error("is a core WebAssembly module, not a component; `arpeggio build` makes a component of a policy")]
+    CoreModule,
+    /// It imports something, such as WASI.
+    #[error(
+        "imports `{0}`, but a policy may import nothing; build it for wasm32-unknown-unknown, without WASI"
+    )]
+    Import(String),
+    /// It implements another major version of the interface.
+    #[error("targets arpeggio:policy@{0}, but this host runs version 1; rebuild it against this host's WIT")]
+    OtherVersion(String),
+    /// It is a component for something else.
+    #[error("does not export arpeggio:policy/decisions@1.0.0; in Rust, add `export_policy!` to the crate")]
+    NotAPolicy,
+    /// Its functions or types differ from the interface's.
+    #[error("does not match arpeggio:policy@1.0.0 ({0}); rebuild it against this host's WIT")]
+    Mismatch(String),
+    /// It is damaged, or needs what the sandbox does not have.
+    #[error("cannot be run ({0}); build it again with `arpeggio build`")]
+    Invalid(String),
+    /// Its name, version or switches are not allowed.
+    #[error("describes itself wrongly: {0}")]
+    Description(ValueError),
+    /// It refused the settings.
+    #[error("refuses its settings: {0}")]
+    Settings(TextError),
+    /// It failed while it was started or configured.
+    #[error("is refused: while reading its settings, {0}")]
+    Configure(Fault),
+    /// It failed or met a guard on a probe request.
+    #[error("is refused: for {request}, {}", by.problem().unwrap_or_default())]
+    Probe {
+        /// The request.
+        request: Box<Request>,
+        /// Who had to decide it, and why.
+        by: DecidedBy,
+    },
+}
+
+impl LoadError {
+    pub(crate) fn invalid(cause: impl std::fmt::Display) -> Self {
+        Self::Invalid(brief(cause))
+    }
+}
+
+/// A runtime's error and its causes, which may quote the component, as one short line.
+pub(crate) fn brief(cause: impl std::fmt::Display) -> String {
+    let words = format!("{cause:#}");
+    arpeggio_text::one_line(&words.split_whitespace().collect::<Vec<_>>().join(" "), 240)
+}

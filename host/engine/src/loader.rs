@@ -1,0 +1,107 @@
+use std::{
+    fmt,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+};
+
+use arpeggio_model::{Level, Switches, ValueError};
+use arpeggio_text::Settings;
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Config, ConfigError, LoadError, Policy, PolicyInfo, admission,
+    sandbox::{self, Prepared, Running, Sandbox},
+    shape, snapshot, wit,
+};
+
+const MAX_SWITCHES: usize = 16;
+
+/// Makes policies from components. Make one and keep it: its policies share a pool of instances.
+#[derive(Clone)]
+pub struct Loader {
+    runtime: wasmtime::Engine,
+    config: Arc<Config>,
+}
+
+impl Loader {
+    /// A loader whose policies run under `config`.
+    pub fn new(config: Config) -> Result<Self, ConfigError> {
+        config.limits.check()?;
+        Ok(Self { runtime: sandbox::runtime(&config)?, config: Arc::new(config) })
+    }
+
+    /// The configuration that its policies run under.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Compiles and configures a component, and admits it if it answers a set of probe requests
+    /// with no fault and no help from a guard.
+    ///
+    /// This takes a fraction of a second, on the calling thread, and holds up no decision.
+    pub fn load(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
+        shape::check(component)?;
+        // Wizer asserts what toolchains produce, and a hand-made component need not oblige.
+        let policy = catch_unwind(AssertUnwindSafe(|| self.prepare(component, settings)))
+            .unwrap_or_else(|_| Err(LoadError::invalid("it has a form that cannot be snapshotted")))?;
+        admission::probe(&policy)?;
+        Ok(policy)
+    }
+
+    fn prepare(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
+        let Config { limits, isolation, .. } = *self.config;
+        let (description, configured) =
+            snapshot::after(&self.runtime, component, limits, |running| self.configure(running, settings))?;
+        let info = info(description, component, settings).map_err(LoadError::Description)?;
+        let sandbox = Sandbox::new(Prepared::compile(&self.runtime, &configured, limits)?, isolation)?;
+        Ok(Policy::new(info, self.config.clone(), sandbox))
+    }
+
+    fn configure(&self, running: &mut Running, settings: &Settings) -> Result<wit::Description, LoadError> {
+        let Running { guest, store, .. } = running;
+        let failed = |error: wasmtime::Error| LoadError::Configure(error.into());
+        let description = guest.call_describe(&mut *store).map_err(failed)?;
+
+        let reserved: Vec<u8> = self.config.reserved_levels.iter().map(Level::get).collect();
+        let environment = wit::Environment { reserved_levels: &reserved, extensions: &[] };
+        match guest.call_configure(store, settings.json(), environment).map_err(failed)? {
+            Ok(()) => Ok(description),
+            Err(refusal) => Err(LoadError::Settings(settings.error_at(&refusal.path, refusal.message))),
+        }
+    }
+}
+
+fn info(
+    description: wit::Description,
+    component: &[u8],
+    settings: &Settings,
+) -> Result<PolicyInfo, ValueError> {
+    // Name and version end up in logs, file names and metric labels.
+    let plain = |text: String| {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._+-".contains(&byte);
+        if (1..=64).contains(&text.len()) && text.bytes().all(allowed) {
+            return Ok(text);
+        }
+        Err(ValueError::new(text, "a name or version of 1 to 64 letters, digits, `.`, `_`, `+` and `-`"))
+    };
+    if description.switches.len() > MAX_SWITCHES {
+        return Err(ValueError::new(description.switches.len(), "a number of switches up to 16"));
+    }
+    Ok(PolicyInfo {
+        name: plain(description.name)?,
+        version: plain(description.version)?,
+        digest: digest(component),
+        settings_digest: digest(settings.json().as_bytes()),
+        switches: Switches::new(description.switches)?,
+    })
+}
+
+fn digest(bytes: &[u8]) -> String {
+    format!("sha256:{:x}", Sha256::digest(bytes))
+}
+
+impl fmt::Debug for Loader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Loader").field("config", &self.config).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,160 @@
+use std::{fmt, sync::Arc};
+
+use arpeggio_model::*;
+use serde::Serialize;
+
+use crate::{
+    Config, DecidedBy, Decision,
+    guard::Guards,
+    sandbox::Sandbox,
+    wit::{lift, lower},
+};
+
+/// A compiled and configured policy that has passed admission. Clones share it.
+#[derive(Clone)]
+pub struct Policy(Arc<Parts>);
+
+struct Parts {
+    info: Arc<PolicyInfo>,
+    config: Arc<Config>,
+    sandbox: Sandbox,
+}
+
+/// Who a policy is. It displays as name, version and the start of the digest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct PolicyInfo {
+    /// The name that it gives itself.
+    pub name: String,
+    /// The version that it gives itself.
+    pub version: String,
+    /// `sha256:` and the hash of the component's file.
+    pub digest: String,
+    /// `sha256:` and the hash of its settings' values, which comments and layout do not change.
+    pub settings_digest: String,
+    /// The switches that it reacts to.
+    #[serde(skip)]
+    pub switches: Switches,
+}
+
+impl Policy {
+    pub(crate) fn new(info: PolicyInfo, config: Arc<Config>, sandbox: Sandbox) -> Self {
+        Self(Arc::new(Parts { info: Arc::new(info), config, sandbox }))
+    }
+
+    /// Who it is.
+    pub fn info(&self) -> &PolicyInfo {
+        &self.0.info
+    }
+
+    /// The configuration that it was admitted under, and is guarded by.
+    pub fn config(&self) -> &Config {
+        &self.0.config
+    }
+
+    /// The size of its memory once configured. Under [`Isolation::Fresh`](crate::Isolation), the
+    /// time of a decision grows with it.
+    pub fn memory_bytes(&self) -> usize {
+        self.0.sandbox.memory_bytes()
+    }
+
+    /// Decides a request that states its own switches, whether or not this policy is active.
+    pub fn decide(&self, request: &Request) -> Decision<Grant> {
+        let Request { session, question, arrival, switches, .. } = request;
+        match question {
+            Question::Service(service) => {
+                self.service(session, service, *arrival, switches).map(Grant::Service)
+            }
+            Question::UeRequest(wanted) => {
+                self.ue_request(session, wanted, *arrival, switches).map(Grant::Flow)
+            }
+            _ => self.session(session, *arrival, switches).map(Grant::Flow),
+        }
+    }
+
+    pub(crate) fn session(&self, session: &Session, arrival: Arrival, switches: &Switches) -> Decision<Arp> {
+        let switches = self.declared(switches);
+        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
+            lift::flow(guest.call_session(
+                store,
+                lower::session(session),
+                lower::context(arrival, &switches),
+            )?)
+        });
+        self.decision(self.guards(session).session(outcome), fuel)
+    }
+
+    pub(crate) fn service(
+        &self,
+        session: &Session,
+        service: &Service,
+        arrival: Arrival,
+        switches: &Switches,
+    ) -> Decision<ServiceGrant> {
+        let switches = self.declared(switches);
+        let media: Vec<_> = service.media.iter().map(lower::media).collect();
+        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
+            let context = lower::context(arrival, &switches);
+            let answer = guest.call_service(
+                store,
+                lower::session(session),
+                lower::service(service, &media),
+                context,
+            )?;
+            lift::service(answer, media.len())
+        });
+        self.decision(self.guards(session).service(service, outcome), fuel)
+    }
+
+    pub(crate) fn ue_request(
+        &self,
+        session: &Session,
+        request: &UeRequest,
+        arrival: Arrival,
+        switches: &Switches,
+    ) -> Decision<Arp> {
+        let switches = self.declared(switches);
+        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
+            let context = lower::context(arrival, &switches);
+            lift::flow(guest.call_ue_request(
+                store,
+                lower::session(session),
+                lower::ue_request(request),
+                context,
+            )?)
+        });
+        self.decision(self.guards(session).ue_request(outcome), fuel)
+    }
+
+    /// A policy sees only the switches that it declares, so admission has tried all that matter.
+    fn declared<'a>(&self, on: &'a Switches) -> Vec<&'a str> {
+        on.iter().filter(|switch| self.0.info.switches.contains(switch)).collect()
+    }
+
+    fn guards<'a>(&'a self, session: &'a Session) -> Guards<'a> {
+        Guards { config: &self.0.config, session }
+    }
+
+    fn decision<G>(&self, (answer, decided_by): (Answer<G>, DecidedBy), fuel: u64) -> Decision<G> {
+        Decision {
+            verdict: answer.verdict,
+            reason: answer.reason,
+            decided_by,
+            policy: self.0.info.clone(),
+            fuel,
+        }
+    }
+}
+
+impl fmt::Debug for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Policy").field(self.info()).finish()
+    }
+}
+
+impl fmt::Display for PolicyInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} ({:.19})", self.name, self.version, self.digest)
+    }
+}

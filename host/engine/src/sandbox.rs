@@ -1,0 +1,215 @@
+//! Runs a policy's functions within the limits, and names what went wrong if one does not return.
+
+use std::sync::{Mutex, PoisonError};
+
+use wasmtime::{
+    PoolConcurrencyLimitError, PoolingAllocationConfig, ResourceLimiter, Trap,
+    component::{Component, Instance, InstancePre, Linker},
+};
+
+use crate::{
+    Config, ConfigError, Fault, Isolation, Limits, LoadError,
+    config::bytes,
+    error::brief,
+    wit::{Guest, GuestIndices},
+};
+
+/// Decisions that can be inside a fresh instance at once. One more waits for a slot.
+const SLOTS: u32 = 256;
+/// Up to this much memory is reset by writing to it, which is far cheaper than a system call
+/// and the page faults after it.
+const KEEP_RESIDENT: usize = 512 << 10;
+const TABLE_ELEMENTS: usize = 20_000;
+
+pub(crate) type Store = wasmtime::Store<Allowance>;
+
+/// What is left of an instance's share of memory.
+pub(crate) struct Allowance {
+    bytes: usize,
+}
+
+/// A component that is ready to be instantiated.
+pub(crate) struct Prepared {
+    pre: InstancePre<Allowance>,
+    indices: GuestIndices,
+    limits: Limits,
+}
+
+/// A component's instance.
+pub(crate) struct Running {
+    pub(crate) store: Store,
+    pub(crate) instance: Instance,
+    pub(crate) guest: Guest,
+}
+
+/// A configured policy, and the instances that are kept of it.
+pub(crate) struct Sandbox {
+    prepared: Prepared,
+    /// `None` under [`Isolation::Fresh`].
+    idle: Option<Mutex<Vec<Running>>>,
+    memory_bytes: usize,
+}
+
+/// Compiler and instance allocator for this configuration.
+pub(crate) fn runtime(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+    let mut options = wasmtime::Config::new();
+    options
+        .consume_fuel(true)
+        .max_wasm_stack(bytes(config.limits.stack_kib))
+        .wasm_backtrace_max_frames(None)
+        // The same answer on every machine.
+        .cranelift_nan_canonicalization(true)
+        .relaxed_simd_deterministic(true)
+        // It slows every call, and the embedding PCF may turn it on through Cargo's features.
+        .concurrency_support(false);
+
+    if config.isolation == Isolation::Fresh {
+        let mut pool = PoolingAllocationConfig::new();
+        pool.total_component_instances(SLOTS)
+            .total_core_instances(4 * SLOTS)
+            .total_memories(SLOTS)
+            .total_tables(2 * SLOTS)
+            .max_core_instances_per_component(16)
+            .max_memories_per_component(1)
+            .max_tables_per_component(4)
+            .table_elements(TABLE_ELEMENTS)
+            .max_memory_size(bytes(config.limits.memory_kib))
+            .linear_memory_keep_resident(KEEP_RESIDENT)
+            .table_keep_resident(KEEP_RESIDENT);
+        // The pool reserves about 1 TiB of address space. Where that is not to be had, instances
+        // are as isolated without it, only slower.
+        if let Ok(runtime) = wasmtime::Engine::new(options.clone().allocation_strategy(pool)) {
+            return Ok(runtime);
+        }
+    }
+    // Bounds checks in place of 4 GiB of address space for each instance.
+    options.memory_reservation(bytes(config.limits.memory_kib) as u64).memory_guard_size(64 << 10);
+    wasmtime::Engine::new(&options).map_err(|error| ConfigError::Runtime(brief(error)))
+}
+
+impl Prepared {
+    pub(crate) fn compile(
+        runtime: &wasmtime::Engine,
+        wasm: &[u8],
+        limits: Limits,
+    ) -> Result<Self, LoadError> {
+        let component = Component::from_binary(runtime, wasm).map_err(LoadError::invalid)?;
+        let pre = Linker::new(runtime).instantiate_pre(&component).map_err(LoadError::invalid)?;
+        let indices = GuestIndices::new(&pre).map_err(|error| LoadError::Mismatch(brief(error)))?;
+        Ok(Self { pre, indices, limits })
+    }
+
+    /// For loading, where an instance that has the wrong types is told apart from one that fails.
+    pub(crate) fn start(&self) -> Result<Running, LoadError> {
+        let (mut store, instance) = self.instantiate(Limits::LOAD_FUEL).map_err(LoadError::Configure)?;
+        let guest =
+            self.indices.load(&mut store, &instance).map_err(|error| LoadError::Mismatch(brief(error)))?;
+        Ok(Running { store, instance, guest })
+    }
+
+    fn start_again(&self) -> Result<Running, Fault> {
+        let (mut store, instance) = self.instantiate(self.limits.fuel)?;
+        let guest = self.indices.load(&mut store, &instance).map_err(|error| Fault::Start(brief(error)))?;
+        Ok(Running { store, instance, guest })
+    }
+
+    fn instantiate(&self, fuel: u64) -> Result<(Store, Instance), Fault> {
+        loop {
+            let mut store = Store::new(self.pre.engine(), Allowance { bytes: bytes(self.limits.memory_kib) });
+            store.limiter(|allowance| allowance);
+            store.set_hostcall_fuel(bytes(self.limits.answer_kib));
+            match store.set_fuel(fuel).and_then(|()| self.pre.instantiate(&mut store)) {
+                Ok(instance) => return Ok((store, instance)),
+                // Fuel bounds how long the others hold their slots.
+                Err(error) if error.is::<PoolConcurrencyLimitError>() => drop(store),
+                Err(error) => return Err(classify(&error).unwrap_or_else(|| Fault::Start(brief(error)))),
+            }
+            std::thread::yield_now();
+        }
+    }
+}
+
+impl Sandbox {
+    pub(crate) fn new(prepared: Prepared, isolation: Isolation) -> Result<Self, LoadError> {
+        let memory_bytes = bytes(prepared.limits.memory_kib) - prepared.start()?.store.data().bytes;
+        let idle = (isolation == Isolation::Reuse).then(Mutex::default);
+        Ok(Self { prepared, idle, memory_bytes })
+    }
+
+    pub(crate) fn memory_bytes(&self) -> usize {
+        self.memory_bytes
+    }
+
+    /// Makes one call, and returns the fuel that it used as well.
+    pub(crate) fn run<A>(
+        &self,
+        call: impl FnOnce(&Guest, &mut Store) -> Result<A, Fault>,
+    ) -> (Result<A, Fault>, u64) {
+        let idle = || self.idle.as_ref().map(|idle| idle.lock().unwrap_or_else(PoisonError::into_inner));
+        let kept = idle().and_then(|mut idle| idle.pop());
+        let mut running = match kept.map_or_else(|| self.prepared.start_again(), Ok) {
+            Ok(running) => running,
+            Err(fault) => return (Err(fault), 0),
+        };
+
+        let fuel = self.prepared.limits.fuel;
+        let refuelled = running.store.set_fuel(fuel).map_err(Fault::from);
+        let outcome = refuelled.and_then(|()| call(&running.guest, &mut running.store));
+        let used = fuel.saturating_sub(running.store.get_fuel().unwrap_or(0));
+
+        // After a fault nothing in the instance can be trusted.
+        if let (Ok(_), Some(mut idle)) = (&outcome, idle()) {
+            idle.push(running);
+        }
+        (outcome, used)
+    }
+}
+
+/// For the error of a call. Whatever is no trap comes from reading the answer; wasmtime keeps
+/// the type of "too large" private.
+impl From<wasmtime::Error> for Fault {
+    fn from(error: wasmtime::Error) -> Self {
+        classify(&error).unwrap_or_else(|| Self::Unreadable(brief(error.root_cause())))
+    }
+}
+
+fn classify(error: &wasmtime::Error) -> Option<Fault> {
+    if error.is::<OverAllowance>() {
+        return Some(Fault::Memory);
+    }
+    Some(match error.downcast_ref::<Trap>()? {
+        Trap::UnreachableCodeReached => Fault::Panic,
+        Trap::OutOfFuel => Fault::Fuel,
+        Trap::StackOverflow => Fault::Stack,
+        Trap::MemoryOutOfBounds => Fault::OutOfBounds,
+        other => Fault::Trap(brief(other)),
+    })
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("over the memory limit")]
+struct OverAllowance;
+
+// A refusal is an error and not `false`, which a policy would report as a mere panic.
+impl ResourceLimiter for Allowance {
+    fn memory_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        self.bytes = self.bytes.checked_sub(desired.saturating_sub(current)).ok_or(OverAllowance)?;
+        Ok(true)
+    }
+
+    fn table_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> wasmtime::Result<bool> {
+        if desired > TABLE_ELEMENTS { Err(OverAllowance.into()) } else { Ok(true) }
+    }
+
+    fn instances(&self) -> usize {
+        16
+    }
+
+    fn tables(&self) -> usize {
+        4
+    }
+
+    fn memories(&self) -> usize {
+        1
+    }
+}

@@ -1,0 +1,60 @@
+//! Answers, from the generated types to the model's. WIT has no ranges, so they are checked here.
+
+use arpeggio_model::*;
+use arpeggio_text::one_line;
+
+use crate::{Fault, guard::Outcome, wit};
+
+const REASON_CHARS: usize = 200;
+
+pub(crate) fn flow(answer: wit::FlowAnswer) -> Outcome<Arp> {
+    checked(answer.verdict, answer.reason, arp)
+}
+
+pub(crate) fn service(answer: wit::ServiceAnswer, components: usize) -> Outcome<ServiceGrant> {
+    checked(answer.verdict, answer.reason, |granted| {
+        if granted.media.len() != components {
+            return Err(Fault::MediaCount { expected: components, found: granted.media.len() });
+        }
+        let media = granted.media.into_iter().map(|media| {
+            arp(media.arp).map(if media.free_of_charge { MediaGrant::free } else { MediaGrant::from })
+        });
+        let mut grant = ServiceGrant::new(media.collect::<Result<_, _>>()?);
+        grant.disclose_identities = granted.disclose_identities;
+        Ok(grant)
+    })
+}
+
+fn checked<W, G>(
+    verdict: Result<W, wit::Rejection>,
+    reason: String,
+    grant: impl FnOnce(W) -> Result<G, Fault>,
+) -> Outcome<G> {
+    let verdict = match verdict {
+        Ok(granted) => Ok(grant(granted)?),
+        Err(rejected) => Err(rejection(rejected)?),
+    };
+    // A wordy reason is no cause to overrule a sound answer.
+    let is_tame = reason.len() <= REASON_CHARS && reason.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    let reason = if is_tame { reason } else { one_line(&reason, REASON_CHARS) };
+    if reason.trim().is_empty() {
+        return Err(Fault::NoReason);
+    }
+    Ok(Answer::new(verdict, reason))
+}
+
+fn arp(arp: wit::Arp) -> Result<Arp, Fault> {
+    // TS 29.571 `ArpPriorityLevel`
+    let level = Level::new(arp.priority_level).ok_or(Fault::Level(arp.priority_level))?;
+    Ok(Arp { level, may_preempt: arp.may_preempt, preemptable: arp.preemptable })
+}
+
+fn rejection(rejected: wit::Rejection) -> Result<Rejection, Fault> {
+    let allowed = |byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_');
+    if !(1..=64).contains(&rejected.cause.len()) || !rejected.cause.bytes().all(allowed) {
+        return Err(Fault::Cause(one_line(&rejected.cause, 64)));
+    }
+    let mut rejection = Rejection::from(rejected.cause);
+    rejection.retry_after = rejected.retry_after;
+    Ok(rejection)
+}
