@@ -1,0 +1,12 @@
+//! Tests of the whole product, with real compiled components. They are one binary, since each
+//! would link a compiler.
+#![expect(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic, reason = "a test fails by panicking")]
+
+mod any;
+mod author;
+mod broken;
+mod components;
+mod decide;
+mod guards;
+mod support;
+mod swap;
