@@ -23,6 +23,7 @@ mod guard;
 mod loader;
 mod policy;
 mod report;
+mod runtime;
 mod sandbox;
 mod shape;
 mod snapshot;

@@ -9,8 +9,8 @@ use arpeggio_text::Settings;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Config, ConfigError, LoadError, Policy, PolicyInfo, admission,
-    sandbox::{self, Prepared, Running, Sandbox},
+    Config, ConfigError, LoadError, Policy, PolicyInfo, admission, runtime,
+    sandbox::{Prepared, Running, Sandbox},
     shape, snapshot, wit,
 };
 
@@ -19,7 +19,8 @@ const MAX_SWITCHES: usize = 16;
 /// Makes policies from components. Make one and keep it: its policies share a pool of instances.
 #[derive(Clone)]
 pub struct Loader {
-    runtime: wasmtime::Engine,
+    configuring: wasmtime::Engine,
+    deciding: wasmtime::Engine,
     config: Arc<Config>,
 }
 
@@ -27,7 +28,8 @@ impl Loader {
     /// A loader whose policies run under `config`.
     pub fn new(config: Config) -> Result<Self, ConfigError> {
         config.limits.check()?;
-        Ok(Self { runtime: sandbox::runtime(&config)?, config: Arc::new(config) })
+        let (configuring, deciding) = (runtime::configuring(&config)?, runtime::deciding(&config)?);
+        Ok(Self { configuring, deciding, config: Arc::new(config) })
     }
 
     /// The configuration that its policies run under.
@@ -38,7 +40,7 @@ impl Loader {
     /// Compiles and configures a component, and admits it if it answers a set of probe requests
     /// with no fault and no help from a guard.
     ///
-    /// This takes a fraction of a second, on the calling thread, and holds up no decision.
+    /// This takes up to a second, on the calling thread, and holds up no decision.
     pub fn load(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
         shape::check(component)?;
         // Wizer asserts what toolchains produce, and a hand-made component need not oblige.
@@ -50,10 +52,11 @@ impl Loader {
 
     fn prepare(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
         let Config { limits, isolation, .. } = *self.config;
-        let (description, configured) =
-            snapshot::after(&self.runtime, component, limits, |running| self.configure(running, settings))?;
+        let (description, configured) = snapshot::after(&self.configuring, component, limits, |running| {
+            self.configure(running, settings)
+        })?;
         let info = info(description, component, settings).map_err(LoadError::Description)?;
-        let sandbox = Sandbox::new(Prepared::compile(&self.runtime, &configured, limits)?, isolation)?;
+        let sandbox = Sandbox::new(Prepared::compile(&self.deciding, &configured, limits)?, isolation)?;
         Ok(Policy::new(info, self.config.clone(), sandbox))
     }
 

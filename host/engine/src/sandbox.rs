@@ -3,23 +3,17 @@
 use std::sync::{Mutex, PoisonError};
 
 use wasmtime::{
-    PoolConcurrencyLimitError, PoolingAllocationConfig, ResourceLimiter, Trap,
+    PoolConcurrencyLimitError, ResourceLimiter, Trap,
     component::{Component, Instance, InstancePre, Linker},
 };
 
 use crate::{
-    Config, ConfigError, Fault, Isolation, Limits, LoadError,
+    Fault, Isolation, Limits, LoadError,
     config::bytes,
     error::brief,
+    runtime::{CORE_INSTANCES, TABLE_ELEMENTS, TABLES},
     wit::{Guest, GuestIndices},
 };
-
-/// Decisions that can be inside a fresh instance at once. One more waits for a slot.
-const SLOTS: u32 = 256;
-/// Up to this much memory is reset by writing to it, which is far cheaper than a system call
-/// and the page faults after it.
-const KEEP_RESIDENT: usize = 512 << 10;
-const TABLE_ELEMENTS: usize = 20_000;
 
 pub(crate) type Store = wasmtime::Store<Allowance>;
 
@@ -48,43 +42,6 @@ pub(crate) struct Sandbox {
     /// `None` under [`Isolation::Fresh`].
     idle: Option<Mutex<Vec<Running>>>,
     memory_bytes: usize,
-}
-
-/// Compiler and instance allocator for this configuration.
-pub(crate) fn runtime(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
-    let mut options = wasmtime::Config::new();
-    options
-        .consume_fuel(true)
-        .max_wasm_stack(bytes(config.limits.stack_kib))
-        .wasm_backtrace_max_frames(None)
-        // The same answer on every machine.
-        .cranelift_nan_canonicalization(true)
-        .relaxed_simd_deterministic(true)
-        // It slows every call, and the embedding PCF may turn it on through Cargo's features.
-        .concurrency_support(false);
-
-    if config.isolation == Isolation::Fresh {
-        let mut pool = PoolingAllocationConfig::new();
-        pool.total_component_instances(SLOTS)
-            .total_core_instances(4 * SLOTS)
-            .total_memories(SLOTS)
-            .total_tables(2 * SLOTS)
-            .max_core_instances_per_component(16)
-            .max_memories_per_component(1)
-            .max_tables_per_component(4)
-            .table_elements(TABLE_ELEMENTS)
-            .max_memory_size(bytes(config.limits.memory_kib))
-            .linear_memory_keep_resident(KEEP_RESIDENT)
-            .table_keep_resident(KEEP_RESIDENT);
-        // The pool reserves about 1 TiB of address space. Where that is not to be had, instances
-        // are as isolated without it, only slower.
-        if let Ok(runtime) = wasmtime::Engine::new(options.clone().allocation_strategy(pool)) {
-            return Ok(runtime);
-        }
-    }
-    // Bounds checks in place of 4 GiB of address space for each instance.
-    options.memory_reservation(bytes(config.limits.memory_kib) as u64).memory_guard_size(64 << 10);
-    wasmtime::Engine::new(&options).map_err(|error| ConfigError::Runtime(brief(error)))
 }
 
 impl Prepared {
@@ -202,11 +159,11 @@ impl ResourceLimiter for Allowance {
     }
 
     fn instances(&self) -> usize {
-        16
+        CORE_INSTANCES as usize
     }
 
     fn tables(&self) -> usize {
-        4
+        TABLES as usize
     }
 
     fn memories(&self) -> usize {

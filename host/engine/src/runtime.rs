@@ -1,0 +1,66 @@
+//! How wasmtime is set up.
+
+use wasmtime::{OptLevel, PoolingAllocationConfig, RegallocAlgorithm};
+
+use crate::{Config, ConfigError, Isolation, config::bytes, error::brief};
+
+/// Decisions that can be inside a fresh instance at once. One more waits for a slot.
+const SLOTS: u32 = 256;
+/// Up to this much memory is reset by writing to it, which is far cheaper than a system call
+/// and the page faults after it.
+const KEEP_RESIDENT: usize = 512 << 10;
+
+// What one component may have, besides its one memory.
+pub(crate) const CORE_INSTANCES: u32 = 16;
+pub(crate) const TABLES: u32 = 4;
+pub(crate) const TABLE_ELEMENTS: usize = 20_000;
+
+/// For code that runs once, where compiling quickly is all that counts.
+pub(crate) fn configuring(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+    let mut options = common(config);
+    options.cranelift_opt_level(OptLevel::None).cranelift_regalloc_algorithm(RegallocAlgorithm::SinglePass);
+    on_demand(options, config)
+}
+
+pub(crate) fn deciding(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+    if config.isolation == Isolation::Fresh {
+        let mut pool = PoolingAllocationConfig::new();
+        pool.total_component_instances(SLOTS)
+            .total_core_instances(CORE_INSTANCES * SLOTS)
+            .total_memories(SLOTS)
+            .total_tables(TABLES * SLOTS)
+            .max_core_instances_per_component(CORE_INSTANCES)
+            .max_memories_per_component(1)
+            .max_tables_per_component(TABLES)
+            .table_elements(TABLE_ELEMENTS)
+            .max_memory_size(bytes(config.limits.memory_kib))
+            .linear_memory_keep_resident(KEEP_RESIDENT)
+            .table_keep_resident(KEEP_RESIDENT);
+        // The pool reserves about 1 TiB of address space. Where that is not to be had, instances
+        // are as isolated without it, only slower.
+        if let Ok(runtime) = wasmtime::Engine::new(common(config).allocation_strategy(pool)) {
+            return Ok(runtime);
+        }
+    }
+    on_demand(common(config), config)
+}
+
+fn common(config: &Config) -> wasmtime::Config {
+    let mut options = wasmtime::Config::new();
+    options
+        .consume_fuel(true)
+        .max_wasm_stack(bytes(config.limits.stack_kib))
+        .wasm_backtrace_max_frames(None)
+        // The same answer on every machine.
+        .cranelift_nan_canonicalization(true)
+        .relaxed_simd_deterministic(true)
+        // It slows every call, and the embedding PCF may turn it on through Cargo's features.
+        .concurrency_support(false);
+    options
+}
+
+fn on_demand(mut options: wasmtime::Config, config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+    // Bounds checks in place of 4 GiB of address space for each instance.
+    options.memory_reservation(bytes(config.limits.memory_kib) as u64).memory_guard_size(64 << 10);
+    wasmtime::Engine::new(&options).map_err(|error| ConfigError::Runtime(brief(error)))
+}
