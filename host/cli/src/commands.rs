@@ -4,4 +4,6 @@ pub(crate) mod build;
 pub(crate) mod decide;
 pub(crate) mod inspect;
 pub(crate) mod new;
+pub(crate) mod policy;
+pub(crate) mod serve;
 pub(crate) mod test;

@@ -1,32 +1,34 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
-use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use arpeggio_engine::{
     Config, ConfigError, Isolation, Limits, MissingServUrn, TextError,
     model::{Level, Plmn, ReservedLevels},
 };
+use arpeggio_pcf::{Destinations, RuleDefaults};
+use arpeggio_server::config::{Admin, Metrics, Nrf, Sbi};
 use arpeggio_text::Text;
 use serde::Deserialize;
 
 use crate::source::Source;
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ConfigFile {
     pub(crate) engine: Engine,
     emergency: Emergency,
     network: Network,
-    sbi: Listener,
-    admin: Admin,
-    metrics: Listener,
+    rules: RuleDefaults,
+    sbi: Sbi,
+    nrf: Nrf,
+    pub(crate) admin: Admin,
+    metrics: Metrics,
+    pub(crate) log: Log,
     store: Store,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Engine {
     pub(crate) policy: Source,
@@ -36,7 +38,7 @@ pub(crate) struct Engine {
 }
 
 /// A key that is left out keeps the engine's default.
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Emergency {
     dnns: Option<Vec<String>>,
@@ -44,28 +46,31 @@ struct Emergency {
     fallback_level: Option<Level>,
     missing_serv_urn: MissingServUrn,
     policy_may_reject: bool,
-    destinations: Vec<String>,
+    destinations: Destinations,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Network {
     home_plmns: Option<Vec<Plmn>>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-struct Listener {
-    listen: Option<SocketAddr>,
+pub(crate) struct Log {
+    pub(crate) level: LogLevel,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-struct Admin {
-    socket: Option<PathBuf>,
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Warn,
+    #[default]
+    Info,
+    Debug,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Store {
     url: Option<String>,
@@ -83,6 +88,7 @@ impl ConfigFile {
             *policy = folder.join(&policy);
         }
         file.engine.settings = file.engine.settings.map(|settings| folder.join(settings));
+        file.admin.socket = folder.join(&file.admin.socket);
         Ok(file)
     }
 
@@ -103,7 +109,22 @@ impl ConfigFile {
                 text.error_at(&["network", "home_plmns"], "list one or more, or everyone is a roamer")
             );
         }
+        if self.nrf.uri.is_some() && self.sbi.listen.ip().is_unspecified() && self.sbi.api_root.is_none() {
+            return Err(text.error_at(
+                &["sbi", "listen"],
+                "the NRF needs an address that SMFs can reach; set `sbi.api_root`",
+            ));
+        }
         Ok(())
+    }
+
+    pub(crate) fn server_config(&self) -> arpeggio_server::Config {
+        let mut pcf = arpeggio_pcf::Config::default();
+        pcf.destinations = self.emergency.destinations.clone();
+        pcf.rules = self.rules;
+        pcf.max_sessions = self.sbi.max_sessions.get() as usize;
+        let Self { sbi, admin, metrics, nrf, .. } = self.clone();
+        arpeggio_server::Config { engine: self.engine_config(), pcf, sbi, admin, metrics, nrf }
     }
 
     pub(crate) fn engine_config(&self) -> Config {

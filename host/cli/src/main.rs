@@ -11,7 +11,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{build, decide, inspect, new, test},
+    commands::{build, decide, inspect, new, policy, serve, test},
     config::ConfigFile,
     output::{Output, Status},
 };
@@ -45,6 +45,8 @@ enum Command {
     Test(test::Args),
     Build(build::Args),
     Inspect(inspect::Args),
+    Serve(serve::Args),
+    Policy(policy::Args),
     /// Print shell completions
     #[command(after_help = "Example:\n  source <(arpeggio completions bash)")]
     Completions {
@@ -66,6 +68,8 @@ fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
         Command::Test(args) => test::run(&args, &config, output),
         Command::Build(args) => build::run(&args, &config, output),
         Command::Inspect(args) => inspect::run(args, &config, output),
+        Command::Serve(_) => serve::run(&config, output),
+        Command::Policy(args) => policy::run(args, &config, output),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "arpeggio", &mut script);

@@ -31,8 +31,20 @@ impl Output {
         Self { json }
     }
 
+    pub(crate) fn is_json(self) -> bool {
+        self.json
+    }
+
     pub(crate) fn print(self, json: &impl Serialize, text: impl Display) -> anyhow::Result<Status> {
-        let text = if self.json { serde_json::to_string_pretty(json)? } else { text.to_string() };
+        Self::write(&if self.json { serde_json::to_string_pretty(json)? } else { text.to_string() })
+    }
+
+    /// For a command that goes on running, whose reader cannot wait for the end.
+    pub(crate) fn print_line(self, json: &impl Serialize, text: impl Display) -> anyhow::Result<Status> {
+        Self::write(&if self.json { serde_json::to_string(json)? } else { text.to_string() })
+    }
+
+    fn write(text: &str) -> anyhow::Result<Status> {
         match writeln!(std::io::stdout(), "{text}") {
             // A reader such as `head` has seen enough.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {}

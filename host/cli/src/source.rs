@@ -82,6 +82,12 @@ impl Candidate {
     }
 }
 
+impl From<Candidate> for arpeggio_server::Candidate {
+    fn from(candidate: Candidate) -> Self {
+        Self::new(candidate.source.to_string(), candidate.component, &candidate.settings)
+    }
+}
+
 impl From<PathBuf> for Source {
     fn from(path: PathBuf) -> Self {
         if path.as_os_str() == "builtin" { Self::Builtin } else { Self::Path(path) }

@@ -111,6 +111,19 @@ impl<G> Decision<G> {
 }
 
 impl DecidedBy {
+    /// Every word that [`DecidedBy::problem_kind`] can give.
+    pub const PROBLEM_KINDS: &[&str] = &[
+        "mandatory-rejection",
+        "reserved-level",
+        "emergency-rejected",
+        "trap",
+        "fuel",
+        "stack",
+        "memory",
+        "start",
+        "malformed-answer",
+    ];
+
     /// `policy`, `guard` or `fallback`.
     pub fn name(&self) -> &'static str {
         match self {

@@ -1,8 +1,13 @@
 //! Data types that N7 and N5 share (TS 29.571).
 #![expect(missing_docs, reason = "members have the names and meanings of TS 29.571")]
 
+use std::net::Ipv6Addr;
+
 use arpeggio_model::{Arp, Cell, Level, Plmn, Slice, Tai, ValueError};
+use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
+
+use crate::{BitRate, BodyError, Flaw};
 
 /// The body of an error.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -10,9 +15,25 @@ use serde::{Deserialize, Serialize};
 #[non_exhaustive]
 pub struct ProblemDetails {
     pub status: u16,
+    /// Empty for the few statuses that have none.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub cause: String,
     pub detail: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub invalid_params: Vec<Flaw>,
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(expecting = "an object")]
+pub struct Ambr {
+    pub uplink: BitRate,
+    pub downlink: BitRate,
+}
+
+/// `Ipv6Prefix`. A bare address has one reading, so it is taken too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Ipv6Prefix(pub Ipv6Net);
 
 /// `PlmnId` and `PlmnIdNid`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -44,7 +65,37 @@ pub struct SubscribedDefaultQos {
 
 impl ProblemDetails {
     pub fn new(status: u16, cause: impl Into<String>, detail: impl Into<String>) -> Self {
-        Self { status, cause: cause.into(), detail: detail.into() }
+        Self { status, cause: cause.into(), detail: detail.into(), invalid_params: Vec::new() }
+    }
+
+    /// A 400 that names the member or header at fault.
+    pub fn invalid(cause: &str, flaw: Flaw) -> Self {
+        Self { invalid_params: vec![flaw.clone()], ..Self::new(400, cause, flaw.to_string()) }
+    }
+}
+
+/// TS 29.500 5.2.7.2
+impl From<BodyError> for ProblemDetails {
+    fn from(error: BodyError) -> Self {
+        match error {
+            BodyError::InvalidFormat(detail) => {
+                Self::new(400, "INVALID_MSG_FORMAT", Flaw::new("", detail).reason)
+            }
+            BodyError::MandatoryMissing { pointer, .. } => {
+                Self::invalid("MANDATORY_IE_MISSING", Flaw::new(pointer, "is missing"))
+            }
+            BodyError::MandatoryIncorrect(flaw) => Self::invalid("MANDATORY_IE_INCORRECT", flaw),
+            BodyError::OptionalIncorrect(flaw) => Self::invalid("OPTIONAL_IE_INCORRECT", flaw),
+        }
+    }
+}
+
+impl TryFrom<String> for Ipv6Prefix {
+    type Error = ValueError;
+
+    fn try_from(text: String) -> Result<Self, ValueError> {
+        let prefix = text.parse().ok().or_else(|| text.parse::<Ipv6Addr>().ok().map(Ipv6Net::from));
+        prefix.map(Self).ok_or_else(|| ValueError::new(text, "an IPv6 prefix such as `2001:db8::/64`"))
     }
 }
 

@@ -183,7 +183,7 @@ impl SmPolicyUpdateContextData {
 }
 
 fn media(number: u32, component: &MediaComponent) -> Media {
-    let subs = component.sub_components();
+    let subs = component.sub_components().map(|(_, sub)| sub);
     // Kamailio and OpenSIPS put the bandwidth on the sub-components alone.
     let sum = |rate: fn(&MediaSubComponent) -> Option<BitRate>| {
         subs.clone().filter_map(rate).reduce(|a, b| BitRate(a.0.saturating_add(b.0)))
@@ -216,6 +216,8 @@ fn stated(text: Option<&String>) -> Option<String> {
 
 /// A DNN without its operator identifier, `.mnc001.mcc001.gprs` (TS 23.003 9.1.2).
 fn network_identifier(dnn: &str) -> &str {
+    // No DNN has spaces or a final dot, and they must not hide an emergency.
+    let dnn = dnn.trim().trim_end_matches('.');
     let is_code = |label: &str, name: &str| {
         label.split_at_checked(3).is_some_and(|(start, digits)| {
             start.eq_ignore_ascii_case(name)

@@ -6,11 +6,18 @@
 pub mod common;
 pub mod n5;
 pub mod n7;
+pub mod n7_decision;
 
 mod bit_rate;
 mod facts;
+mod features;
+mod filter;
+mod json;
 mod read;
 
 pub use bit_rate::BitRate;
 pub use facts::{MissingServUrn, Network};
+pub use features::Features;
+pub use filter::{Direction, End, Filter};
+pub use json::{compact, merge_patch};
 pub use read::{Body, BodyError, Flaw, Lenient};

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use arpeggio_model::{FlowUsage, MediaType, ServiceUrn, Session};
 use serde::{Deserialize, Serialize};
 
-use crate::{BitRate, Body};
+use crate::{BitRate, Body, common::Snssai};
 
 /// The body of a create, or of a patch in its current form.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -21,6 +21,16 @@ pub struct AppSessionContext {
 #[non_exhaustive]
 pub struct AppSessionContextReqData {
     pub notif_uri: Option<String>,
+    pub supp_feat: Option<String>,
+    /// Text, since Kamailio puts the host of a SIP header here unchecked.
+    pub ue_ipv4: Option<String>,
+    pub ue_ipv6: Option<String>,
+    pub ue_mac: Option<String>,
+    pub ip_domain: Option<String>,
+    pub dnn: Option<String>,
+    pub supi: Option<String>,
+    pub slice_info: Option<Snssai>,
+    pub ev_subsc: Option<EventsSubscReqData>,
     pub serv_urn: Option<ServiceUrn>,
     pub af_req_data: Option<String>,
     pub af_app_id: Option<String>,
@@ -42,6 +52,8 @@ pub struct MediaComponent {
     pub f_status: Option<String>,
     pub mar_bw_ul: Option<BitRate>,
     pub mar_bw_dl: Option<BitRate>,
+    pub rr_bw: Option<BitRate>,
+    pub rs_bw: Option<BitRate>,
     pub mir_bw_ul: Option<BitRate>,
     pub mir_bw_dl: Option<BitRate>,
     pub res_prio: Option<String>,
@@ -55,9 +67,25 @@ pub struct MediaComponent {
 #[non_exhaustive]
 pub struct MediaSubComponent {
     pub f_status: Option<String>,
+    pub f_descs: Option<Vec<String>>,
     pub flow_usage: Option<FlowUsage>,
     pub mar_bw_ul: Option<BitRate>,
     pub mar_bw_dl: Option<BitRate>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct EventsSubscReqData {
+    pub events: Option<Vec<AfEventSubscription>>,
+    pub notif_uri: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(expecting = "an object")]
+#[non_exhaustive]
+pub struct AfEventSubscription {
+    pub event: String,
 }
 
 /// An entry of `ueIds`.
@@ -82,7 +110,21 @@ impl Body for AppSessionContextReqData {
     const NAME: &'static str = "AppSessionContextUpdateData";
 }
 
+impl Body for EventsSubscReqData {
+    const NAME: &'static str = "EventsSubscReqData";
+    const MANDATORY: &'static [&'static str] = &["/events"];
+}
+
 impl AppSessionContextReqData {
+    /// Whether the application function subscribes to this event.
+    pub fn subscribes_to(&self, event: &str) -> bool {
+        self.ev_subsc
+            .iter()
+            .flat_map(|subscription| &subscription.events)
+            .flatten()
+            .any(|to| to.event == event)
+    }
+
     /// The media components that are not removed, each with its number and key, in that order.
     pub fn components(&self) -> Vec<(u32, &str, &MediaComponent)> {
         let present = self.med_components.iter().flatten().filter_map(|(key, component)| {
@@ -97,10 +139,11 @@ impl AppSessionContextReqData {
 }
 
 impl MediaComponent {
-    /// The sub-components that are not removed.
-    pub fn sub_components(&self) -> impl Iterator<Item = &MediaSubComponent> + Clone {
-        let present = self.med_sub_comps.iter().flatten().filter_map(|(_, sub)| sub.as_ref());
-        present.filter(|sub| !is_removed(&sub.f_status))
+    /// The sub-components that are not removed, each with its key.
+    pub fn sub_components(&self) -> impl Iterator<Item = (&str, &MediaSubComponent)> + Clone {
+        let present =
+            self.med_sub_comps.iter().flatten().filter_map(|(key, sub)| Some((key.as_str(), sub.as_ref()?)));
+        present.filter(|(_, sub)| !is_removed(&sub.f_status))
     }
 }
 

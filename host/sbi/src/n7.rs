@@ -1,12 +1,14 @@
 //! What an SMF sends on N7 (TS 29.512 5.6).
 #![expect(missing_docs, reason = "members have the names and meanings of TS 29.512")]
 
+use std::net::Ipv4Addr;
+
 use arpeggio_model::{AccessType, RatType};
 use serde::{Deserialize, de::IgnoredAny};
 
 use crate::{
-    BitRate, Body,
-    common::{PlmnId, Snssai, SubscribedDefaultQos, UserLocation},
+    BitRate, Body, Features,
+    common::{Ambr, Ipv6Prefix, PlmnId, Snssai, SubscribedDefaultQos, UserLocation},
 };
 
 /// The body of a create.
@@ -29,6 +31,12 @@ pub struct SmPolicyContextData {
     pub serving_network: Option<PlmnId>,
     pub user_location_info: Option<UserLocation>,
     pub subs_def_qos: Option<SubscribedDefaultQos>,
+    pub subs_sess_ambr: Option<Ambr>,
+    pub qos_flow_usage: Option<String>,
+    pub ipv4_address: Option<Ipv4Addr>,
+    pub ipv6_address_prefix: Option<Ipv6Prefix>,
+    pub ip_domain: Option<String>,
+    pub supp_feat: Option<Features>,
 }
 
 /// The body of an update. free5GC's may be empty.
@@ -42,6 +50,13 @@ pub struct SmPolicyUpdateContextData {
     pub serving_network: Option<PlmnId>,
     pub user_location_info: Option<UserLocation>,
     pub subs_def_qos: Option<SubscribedDefaultQos>,
+    pub subs_sess_ambr: Option<Ambr>,
+    pub ipv4_address: Option<Ipv4Addr>,
+    pub rel_ipv4_address: Option<Ipv4Addr>,
+    pub ipv6_address_prefix: Option<Ipv6Prefix>,
+    pub rel_ipv6_address_prefix: Option<Ipv6Prefix>,
+    pub ip_domain: Option<String>,
+    pub rule_reports: Option<Vec<RuleReport>>,
     pub ue_init_res_req: Option<UeInitiatedResourceRequest>,
     /// Present only in other bodies, which would otherwise pass for an empty update.
     #[serde(rename = "pduSessionType", alias = "ascReqData")]
@@ -52,8 +67,46 @@ pub struct SmPolicyUpdateContextData {
 #[serde(rename_all = "camelCase", expecting = "an object")]
 #[non_exhaustive]
 pub struct UeInitiatedResourceRequest {
+    pub pcc_rule_id: Option<String>,
     pub rule_op: Option<String>,
+    pub pack_filt_info: Option<Vec<PacketFilterInfo>>,
     pub req_qos: Option<RequestedQos>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct PacketFilterInfo {
+    pub pack_filt_id: Option<String>,
+    pub pack_filt_cont: Option<String>,
+    pub flow_direction: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase", expecting = "an object")]
+#[non_exhaustive]
+pub struct RuleReport {
+    pub pcc_rule_ids: Vec<String>,
+    pub rule_status: String,
+    pub failure_code: Option<String>,
+}
+
+/// A `PartialSuccessReport` or an `ErrorReport`, in the answer to an update notification.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct RuleReports {
+    #[serde(default)]
+    pub rule_reports: Vec<RuleReport>,
+}
+
+/// The body of a delete, of which nothing is needed.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[non_exhaustive]
+pub struct SmPolicyDeleteData {}
+
+impl Body for SmPolicyDeleteData {
+    const NAME: &'static str = "SmPolicyDeleteData";
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -6,6 +6,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_path_to_error::Segment;
 
+use crate::json;
+
 /// Each flaw costs another pass over the body.
 const MAX_FLAWS: usize = 32;
 
@@ -18,12 +20,23 @@ pub trait Body: DeserializeOwned {
 
     /// Reads the body. An optional member that is wrong is left out and reported.
     fn read(json: &[u8]) -> Result<Lenient<Self>, BodyError> {
-        let json = json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json);
+        Self::read_repaired(json).map(|(body, _)| body)
+    }
+
+    /// The same, and the JSON as it stands after repairs, if it needed any.
+    fn read_repaired(json: &[u8]) -> Result<(Lenient<Self>, Option<Value>), BodyError> {
+        let json = json::without_mark(json);
+        if json::is_too_deep(json) {
+            return Err(BodyError::InvalidFormat(format!(
+                "nested more than {} levels deep",
+                json::MAX_DEPTH
+            )));
+        }
         // serde would also take an array for a struct.
         let is_object = json.trim_ascii_start().starts_with(b"{");
         match serde_json::from_slice(json) {
-            Ok(value) if is_object => Ok(Lenient { value, ignored: Vec::new() }),
-            direct => salvage(json, direct.err()),
+            Ok(value) if is_object => Ok((Lenient { value, ignored: Vec::new() }, None)),
+            direct => salvage(json, direct.err()).map(|(body, tree)| (body, Some(tree))),
         }
     }
 }
@@ -38,11 +51,12 @@ pub struct Lenient<T> {
     pub ignored: Vec<Flaw>,
 }
 
-/// A member that is wrong.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// A member that is wrong. In JSON it is an `InvalidParam`.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Flaw {
-    /// Where it is, as a JSON Pointer.
+    /// Where it is, as a JSON Pointer, or `header` and a header's name.
+    #[serde(rename = "param")]
     pub pointer: String,
     /// What is wrong with it.
     pub reason: String,
@@ -102,7 +116,10 @@ impl fmt::Display for Flaw {
 }
 
 /// The slow path: removes one wrong member at a time until the rest can be read.
-fn salvage<T: Body>(json: &[u8], direct: Option<serde_json::Error>) -> Result<Lenient<T>, BodyError> {
+fn salvage<T: Body>(
+    json: &[u8],
+    direct: Option<serde_json::Error>,
+) -> Result<(Lenient<T>, Value), BodyError> {
     let mut tree: Value = serde_json::from_slice(json)
         .map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))?;
     if !tree.is_object() {
@@ -121,7 +138,7 @@ fn salvage<T: Body>(json: &[u8], direct: Option<serde_json::Error>) -> Result<Le
         let error = match (serde_path_to_error::deserialize(&tree), &direct) {
             // Only a repeated key fails as text and passes as a tree. It has two readings.
             (Ok(_), Some(error)) if pass == 0 => return Err(BodyError::InvalidFormat(error.to_string())),
-            (Ok(value), _) => return Ok(Lenient { value, ignored }),
+            (Ok(value), _) => return Ok((Lenient { value, ignored }, tree)),
             (Err(error), _) => error,
         };
         let pointer = pointer_to(error.path());

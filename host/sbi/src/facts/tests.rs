@@ -49,7 +49,7 @@ fn free5gcs_blank_flags_and_level_0_are_no_flaws() {
 
 #[test]
 fn the_dnn_is_compared_without_case_and_operator_identifier() {
-    for dnn in ["sos", "SOS", "sos.mnc002.mcc001.gprs", "Sos.MNC002.MCC001.GPRS"] {
+    for dnn in ["sos", " SOS. ", "sos.mnc002.mcc001.gprs", "Sos.MNC002.MCC001.GPRS"] {
         let session = session(json!({"dnn": dnn})).unwrap().value;
         assert!(session.emergency && session.dnn == "sos", "{dnn}");
     }
@@ -95,7 +95,7 @@ fn an_unusable_body_is_refused_with_the_place_and_cause() {
     assert_eq!(message("{\n\"supi\": }"), "not valid JSON: expected value at line 2 column 9");
     assert_eq!(message("[]"), "not a JSON object, as SmPolicyContextData is");
     assert_eq!(message("{}"), "/supi is missing, and mandatory in SmPolicyContextData");
-    assert!(message(&"[".repeat(100_000)).contains("recursion limit"));
+    assert!(message(&"[".repeat(100_000)).contains("more than 32 levels"));
 
     let twice = wire("n7-open5gs-create-normal").to_string().replacen('{', r#"{"dnn":"sos","#, 1);
     assert!(message(&twice).starts_with("duplicate field `dnn`"));

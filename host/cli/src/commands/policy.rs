@@ -1,0 +1,139 @@
+use std::path::PathBuf;
+
+use anyhow::Context;
+use arpeggio_engine::{Settings, model::Switches};
+use arpeggio_server::admin::{self, Command, PolicyStatus, Request, Upload};
+use arpeggio_text::one_line;
+use clap::ValueHint;
+
+use crate::{
+    config::ConfigFile,
+    output::{self, Finding, Output, Status},
+    source::{Candidate, Source},
+};
+
+/// Act on a running PCF, through the admin socket that its configuration names
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Admit a policy and make it active; a refused one changes nothing
+    ///
+    /// With neither POLICY nor --settings, the PCF reads the files in its configuration again.
+    Load {
+        /// A .wasm file, a policy's folder, or `builtin` [default: the active one]
+        #[arg(value_hint = ValueHint::AnyPath)]
+        policy: Option<Source>,
+
+        /// The policy's TOML settings [default: a folder's settings.toml, else the configuration's]
+        #[arg(long, value_name = "FILE")]
+        settings: Option<PathBuf>,
+
+        #[command(flatten)]
+        live: Live,
+    },
+    /// Make the previous policy active again
+    Rollback {
+        #[command(flatten)]
+        live: Live,
+    },
+    /// Turn a switch, such as `disaster`, on or off
+    Switch {
+        /// One that the policy declares; `policy status` lists them
+        name: String,
+        state: State,
+        #[command(flatten)]
+        live: Live,
+    },
+    /// Show the active and the previous policy, the switches and the sessions
+    Status,
+}
+
+#[derive(clap::Args)]
+struct Live {
+    /// Also decide live sessions again and push what changes; no emergency call is dropped
+    #[arg(long)]
+    reapply: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum State {
+    On,
+    Off,
+}
+
+pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
+    let (command, reapply) = match args.action {
+        Action::Load { policy, settings, live } => {
+            (Command::Load(upload(policy, settings, config)?), live.reapply)
+        }
+        Action::Rollback { live } => (Command::Rollback, live.reapply),
+        Action::Switch { name, state, live } => {
+            Switches::new([&name])?;
+            (Command::Switch { name, on: state == State::On }, live.reapply)
+        }
+        Action::Status => (Command::Status, false),
+    };
+    let socket = &config.admin.socket;
+    let response = admin::ask(socket, &Request { command, reapply }).with_context(|| {
+        format!(
+            "no PCF answers at `{}`; run `arpeggio serve`, and give both the same --config and user",
+            socket.display()
+        )
+    })?;
+    let status = response.map_err(Finding)?;
+    for switch in status.switches.iter().filter(|switch| !status.active.switches.contains(switch)) {
+        output.warn(format_args!("the switch `{switch}` is on, but the active policy does not declare it"));
+    }
+    output.print(&status, describe(&status))
+}
+
+fn upload(policy: Option<Source>, settings: Option<PathBuf>, config: &ConfigFile) -> anyhow::Result<Upload> {
+    Ok(match (policy, settings) {
+        (None, None) => Upload::Configured,
+        (None, Some(path)) => {
+            let settings = Settings::read(path)?;
+            Upload::Settings { name: settings.name().into(), toml: settings.toml().into() }
+        }
+        (policy, settings) => Upload::Candidate(Candidate::read(policy, settings, config)?.into()),
+    })
+}
+
+fn describe(status: &admin::Status) -> String {
+    let policy = |policy: &PolicyStatus| {
+        let PolicyStatus { name, version, digest, settings, .. } = policy;
+        format!("{name} {version} ({digest:.19}), with {}", one_line(settings, 200))
+    };
+    let off = status
+        .active
+        .switches
+        .iter()
+        .filter(|switch| !status.switches.contains(switch))
+        .map(|switch| format!("{switch} off"));
+    let switches: Vec<String> =
+        status.switches.iter().map(|switch| format!("{switch} on")).chain(off).collect();
+
+    let mut rows = vec![
+        ("previous", status.previous.as_ref().map_or("none".into(), policy)),
+        ("switches", if switches.is_empty() { "none".into() } else { switches.join(", ") }),
+        (
+            "sessions",
+            format!(
+                "{}, of which {} emergency; services: {}",
+                status.sessions, status.emergency_sessions, status.app_sessions
+            ),
+        ),
+    ];
+    rows.extend(
+        status
+            .reapplied
+            .iter()
+            .map(|done| ("reapplied", format!("{} of {} sessions changed", done.changed, done.sessions))),
+    );
+    rows.extend(status.problems.iter().map(|problem| ("problem", one_line(problem, 1000))));
+    format!("active: {}{}", policy(&status.active), output::rows(&rows))
+}

@@ -1,0 +1,67 @@
+use anyhow::Context;
+use arpeggio_server::{Configured, Server};
+use serde_json::json;
+use tracing::level_filters::LevelFilter;
+
+use crate::{
+    config::{ConfigFile, LogLevel},
+    output::{Output, Status},
+    source::{Candidate, Source},
+};
+
+/// Run the PCF: N7 and N5 on HTTP/2
+///
+/// It logs to standard error, as JSON lines with --json. SIGHUP reloads the configured policy, and
+/// so does a change to its files. SIGTERM or Ctrl-C stops it.
+#[derive(clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
+    // Lines are dropped before a full pipe can hold up a call. The guard flushes the last ones.
+    let (writer, _flush) = tracing_appender::non_blocking::NonBlockingBuilder::default()
+        .buffered_lines_limit(16_384)
+        .finish(std::io::stderr());
+    let logs = tracing_subscriber::fmt().with_writer(writer).with_target(false).with_max_level(match config
+        .log
+        .level
+    {
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    });
+    if output.is_json() {
+        logs.json().flatten_event(true).init()
+    } else {
+        logs.init()
+    }
+
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let served = runtime.block_on(async {
+        let server = Server::bind(config.server_config(), configured(config)).await?;
+        let (sbi, metrics) = (server.sbi_address(), server.metrics_address());
+        let also =
+            metrics.map(|address| format!(", metrics on http://{address}/metrics")).unwrap_or_default();
+        output.print_line(
+            &json!({"sbi": sbi, "metrics": metrics}),
+            format_args!("listening on http://{sbi}{also}"),
+        )?;
+        server.run().await;
+        Ok(Status::Done)
+    });
+    // A policy that is being compiled is of no use any more.
+    runtime.shutdown_background();
+    served
+}
+
+fn configured(config: &ConfigFile) -> Configured {
+    let mut files = Vec::from_iter(config.engine.settings.clone());
+    match &config.engine.policy {
+        Source::Builtin => {}
+        Source::Path(folder) if folder.is_dir() => files.push(folder.join("settings.toml")),
+        Source::Path(file) => files.push(file.clone()),
+    }
+    let config = config.clone();
+    Configured::new(files, move || {
+        Candidate::read(None, None, &config).map(Into::into).map_err(|error| format!("{error:#}"))
+    })
+}

@@ -1,0 +1,119 @@
+//! The PCF's end of the admin socket.
+
+use std::{
+    fs, io,
+    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{UnixListener, UnixStream},
+};
+use tracing::{debug, info};
+
+use super::{Command, Request, Response, Status, Upload, line};
+use crate::{Candidate, Core, StartError, reapply};
+
+/// The largest component in base64, and the largest settings with every character escaped.
+const MAX_REQUEST: u64 = 48 << 20;
+
+/// Removes its socket when it is dropped.
+pub(crate) struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+    owner: u32,
+}
+
+impl Listener {
+    pub(crate) async fn bind(path: &Path) -> Result<Self, StartError> {
+        let bind = async {
+            // One that a killed PCF left behind. Any other file is not ours to remove.
+            if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+                match UnixStream::connect(path).await {
+                    Ok(_) => return Err(io::Error::other("another PCF is running there")),
+                    Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+                    Err(error) => return Err(error),
+                }
+            }
+            let socket = UnixListener::bind(path)?;
+            fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
+            Ok(Self { socket, path: path.into(), owner: fs::metadata(path)?.uid() })
+        };
+        bind.await.map_err(|cause| StartError::Listen {
+            key: "admin.socket",
+            place: path.display().to_string(),
+            cause,
+        })
+    }
+
+    pub(crate) async fn serve(&self, core: &Arc<Core>) {
+        loop {
+            let Ok((stream, _)) = self.socket.accept().await else {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            // Someone may have connected in the moment before the socket's mode was set.
+            if stream.peer_cred().is_ok_and(|peer| [self.owner, 0].contains(&peer.uid())) {
+                let core = core.clone();
+                tokio::spawn(async move {
+                    if let Err(error) = converse(&core, stream).await {
+                        debug!(%error, "an admin connection failed");
+                    }
+                });
+            }
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        // The next start removes it otherwise.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+async fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
+    let mut request = Vec::new();
+    BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut request).await?;
+    let response = match serde_json::from_slice(&request) {
+        Ok(request) => carry_out(core, request).await,
+        Err(error) => {
+            Err(format!("the PCF cannot read the request ({error}); use its own version of `arpeggio`"))
+        }
+    };
+    stream.write_all(&line(&response)?).await
+}
+
+async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
+    let engine = &core.pcf.decider().engine;
+    match request.command {
+        Command::Status => {}
+        Command::Load(Upload::Configured) => core.reload().await?,
+        Command::Load(Upload::Candidate(candidate)) => core.load(candidate).await?,
+        Command::Load(Upload::Settings { name, toml }) => {
+            let active = Candidate::clone(&core.deployment.active_candidate());
+            core.load(Candidate { settings_name: name, settings: toml, ..active }).await?;
+        }
+        Command::Rollback => core.rollback().await?,
+        Command::Switch { name, on } => {
+            engine.set_switch(&name, on).map_err(|error| error.to_string())?;
+            info!(switch = name, on, "set a switch");
+        }
+    }
+    let reapplied = if request.reapply { Some(reapply::run(core).await) } else { None };
+
+    let ((active, previous), counts) = (core.deployment.status(), core.pcf.counts());
+    Ok(Status {
+        active,
+        previous,
+        switches: engine.switches(),
+        sessions: counts.sessions,
+        emergency_sessions: counts.emergency_sessions,
+        app_sessions: counts.app_sessions,
+        problems: core.problems(),
+        reapplied,
+    })
+}

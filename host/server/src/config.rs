@@ -1,0 +1,100 @@
+//! The server's configuration. The sections are those of the file; `docs/configuration.md`
+//! describes each key.
+#![expect(missing_docs, reason = "the manual has them")]
+
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    num::NonZeroU32,
+    path::PathBuf,
+};
+
+use arpeggio_engine::model::ValueError;
+use hyper::Uri;
+use serde::Deserialize;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub engine: arpeggio_engine::Config,
+    pub pcf: arpeggio_pcf::Config,
+    pub sbi: Sbi,
+    pub admin: Admin,
+    pub metrics: Metrics,
+    pub nrf: Nrf,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Sbi {
+    pub listen: SocketAddr,
+    pub api_root: Option<ApiRoot>,
+    pub max_sessions: NonZeroU32,
+    pub max_pending: NonZeroU32,
+    pub callback_timeout_ms: NonZeroU32,
+    pub reapply_per_s: NonZeroU32,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Admin {
+    pub socket: PathBuf,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Metrics {
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Nrf {
+    pub uri: Option<ApiRoot>,
+    pub instance_id: Option<uuid::Uuid>,
+}
+
+/// A scheme, a host and perhaps a port. It has no path, since Open5GS finds ids by position.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ApiRoot(pub(crate) Uri);
+
+pub(crate) const fn count<const N: u32>() -> NonZeroU32 {
+    NonZeroU32::MIN.saturating_add(N - 1)
+}
+
+impl Default for Sbi {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 7777).into(),
+            api_root: None,
+            max_sessions: count::<2_000_000>(),
+            max_pending: count::<1024>(),
+            callback_timeout_ms: count::<2000>(),
+            reapply_per_s: count::<1000>(),
+        }
+    }
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        Self { socket: "arpeggio.sock".into() }
+    }
+}
+
+impl TryFrom<String> for ApiRoot {
+    type Error = ValueError;
+
+    fn try_from(text: String) -> Result<Self, ValueError> {
+        let is_root =
+            |uri: &Uri| uri.scheme_str() == Some("http") && uri.path() == "/" && uri.query().is_none();
+        let root = text.parse().ok().filter(is_root);
+        root.map(Self)
+            .ok_or_else(|| ValueError::new(text, "a URI without a path, such as `http://127.0.0.1:7777`"))
+    }
+}
+
+impl fmt::Display for ApiRoot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.to_string().trim_end_matches('/'))
+    }
+}
