@@ -77,7 +77,7 @@ pub struct MediaSubComponent {
 #[serde(rename_all = "camelCase", expecting = "an object")]
 #[non_exhaustive]
 pub struct EventsSubscReqData {
-    pub events: Option<Vec<AfEventSubscription>>,
+    pub events: Vec<AfEventSubscription>,
     pub notif_uri: Option<String>,
 }
 
@@ -118,11 +118,7 @@ impl Body for EventsSubscReqData {
 impl AppSessionContextReqData {
     /// Whether the application function subscribes to this event.
     pub fn subscribes_to(&self, event: &str) -> bool {
-        self.ev_subsc
-            .iter()
-            .flat_map(|subscription| &subscription.events)
-            .flatten()
-            .any(|to| to.event == event)
+        self.ev_subsc.iter().flat_map(|subscription| &subscription.events).any(|to| to.event == event)
     }
 
     /// The media components that are not removed, each with its number and key, in that order.

@@ -7,6 +7,8 @@ mod author;
 mod broken;
 mod components;
 mod decide;
+mod docs;
 mod guards;
+mod pcf;
 mod support;
 mod swap;

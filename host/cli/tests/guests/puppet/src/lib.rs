@@ -40,6 +40,7 @@ fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
             ("too-few", _) => drop(plan.levels.pop()),
             ("too-many", _) => plan.levels.push(15),
             ("grant", _) => plan.cause = None,
+            ("refuse", _) => drop(plan.cause.get_or_insert("NO".into())),
             ("reject", cause) => plan.cause = Some(cause.into()),
             ("reason", reason) => plan.reason = reason.into(),
             ("huge", _) => plan.reason = "x".repeat(100_000),

@@ -1,0 +1,155 @@
+//! Rules that fail, and peers that are slow or gone.
+
+use serde_json::{Value, json};
+
+use super::{harness::*, mock::Mock};
+
+fn subscribed(pcf: &Pcf) -> Value {
+    let events = [
+        json!({"event": "FAILED_RESOURCES_ALLOCATION"}),
+        json!({"event": "SUCCESSFUL_RESOURCES_ALLOCATION"}),
+    ];
+    json!({"events": events, "notifUri": format!("{}/events", pcf.af.uri)})
+}
+
+fn reports(ids: &[String], status: &str, code: Option<&str>) -> Value {
+    json!({"ruleReports": [{"pccRuleIds": ids, "ruleStatus": status, "failureCode": code}], "failureCause": "PCC_RULE_EVENT"})
+}
+
+#[test]
+fn a_failed_rule_reaches_the_af_and_leaves_both_views() {
+    let pcf = Pcf::start("");
+    let session = pcf.open(SOS, json!({}));
+    // The video fails in the callback's answer.
+    pcf.smf.answer(|received| {
+        (
+            200,
+            json!([reports(
+                &ids(&received.body["smPolicyDecision"])[1..],
+                "INACTIVE",
+                Some("RES_ALLO_FAIL")
+            )]),
+        )
+    });
+    let call = pcf
+        .open(SOS_CALL, json!({"evSubsc": subscribed(&pcf), "medComponents": {"1": component(2, "VIDEO")}}));
+    let installed = pcf.smf.decision();
+    assert_eq!(installed["lastReqRuleData"][0]["refPccRuleIds"], json!(ids(&installed)));
+    pcf.smf.answer(|_| (204, Value::Null));
+
+    let failed = pcf.af.next();
+    let video = json!([{"medCompN": 2}]);
+    let expected = json!({
+        "evSubsUri": format!("{call}/events-subscription"),
+        "evNotifs": [{"event": "FAILED_RESOURCES_ALLOCATION", "flows": video}],
+        "failedResourcAllocReports": [{"mcResourcStatus": "INACTIVE", "flows": video}],
+    });
+    assert_eq!((failed.path.as_str(), failed.body), ("/events/notify", expected));
+    let audio = pcf.rules(&session);
+    assert_eq!(audio, ids(&installed)[..1]);
+
+    // The audio succeeds in an update, and is lost in a later one.
+    pcf.update(&session, reports(&audio, "ACTIVE", None)).is(200);
+    assert_eq!(
+        pcf.af.next().body["evNotifs"],
+        json!([{"event": "SUCCESSFUL_RESOURCES_ALLOCATION", "flows": [{"medCompN": 1}]}])
+    );
+    assert_eq!(pcf.update(&session, reports(&audio, "INACTIVE", Some("RES_LIM"))).is(200).body, json!({}));
+    assert_eq!(pcf.af.next().path, "/events/notify");
+    assert_eq!(pcf.af.next().body, json!({"termCause": "ALL_SDF_DEACTIVATION", "resUri": call}));
+
+    // A patch tries again, under new ids.
+    pcf.patch(&call, json!({})).is(200);
+    let again = ids(&pcf.smf.decision());
+    assert!(again.len() == 2 && again.iter().all(|id| !ids(&installed).contains(id)));
+}
+
+#[test]
+fn a_refused_notification_undoes_a_priority_service_and_a_refused_change_is_sent_again() {
+    let pcf = Pcf::start("");
+    let session = pcf.open(IMS, json!({}));
+    let call = pcf.open(CALL, json!({"evSubsc": subscribed(&pcf)}));
+    let rule = ids(&pcf.smf.decision());
+    pcf.smf.answer(|_| (400, json!({"error": {"cause": "PCC_RULE_EVENT"}})));
+
+    let mps = pcf.open(CALL, json!({"mpsId": "mps"}));
+    assert_eq!([(); 2].map(|()| default_arp(&pcf.smf.decision())["priorityLevel"].clone()), [8, 9]);
+    assert_eq!(pcf.af.next().body["resUri"], mps);
+
+    let faster = json!({"medComponents": {"0": {"medSubComps": {"0": {"marBwDl": "99 Kbps"}}}}});
+    pcf.patch(&call, faster.clone()).is(200);
+    assert_eq!(ids(&pcf.smf.decision()), rule);
+    assert_eq!(pcf.af.next().body["failedResourcAllocReports"][0]["mcResourcStatus"], "ACTIVE");
+    pcf.patch(&call, faster).is(200);
+    assert_eq!((ids(&pcf.smf.decision()), pcf.rules(&session)), (rule.clone(), rule));
+}
+
+#[test]
+fn a_subscription_can_be_made_replaced_and_ended() {
+    let pcf = Pcf::start("");
+    let session = pcf.open(IMS, json!({}));
+    let call = pcf.open(CALL, json!({"evSubsc": null, "medComponents": {"1": component(2, "VIDEO")}}));
+    let rules = ids(&pcf.smf.decision());
+    let uri = format!("{call}/events-subscription");
+
+    pcf.raw("DELETE", &uri, &[], "").is_problem(404, "SUBSCRIPTION_NOT_FOUND");
+    pcf.send("PUT", &uri, &json!({})).is_problem(400, "MANDATORY_IE_MISSING");
+    assert_eq!(pcf.send("PUT", &uri, &subscribed(&pcf)).is(201).header("location"), uri);
+    assert_eq!(pcf.smf.decision()["lastReqRuleData"][0]["refPccRuleIds"], json!(rules));
+    pcf.send("PUT", &uri, &json!({"events": [{"event": "FAILED_RESOURCES_ALLOCATION"}]})).is(200);
+    pcf.update(&session, reports(&rules[..1], "INACTIVE", None)).is(200);
+    assert_eq!(pcf.af.next().path, "/af/notify");
+
+    pcf.raw("DELETE", &uri, &[], "").is(204);
+    pcf.update(&session, reports(&rules, "INACTIVE", None)).is(200);
+    assert_eq!(pcf.af.next().path, "/af/terminate");
+}
+
+#[test]
+fn a_stalled_smf_gets_one_callback_at_a_time_and_delays_nobody_else() {
+    let pcf = Pcf::start("callback_timeout_ms = 60000");
+    let slow = Mock::start();
+    let stall = slow.stall();
+    pcf.open(IMS, json!({"notificationUri": format!("{}/smf", slow.uri)}));
+    let call = pcf.open(CALL, json!({}));
+    pcf.patch(&call, json!({"medComponents": {"1": component(2, "VIDEO")}})).is(200);
+    pcf.delete(&call).is(204);
+    assert_eq!(level(&slow.decision()), 9);
+
+    pcf.open(SOS, json!({}));
+    pcf.open(SOS_CALL, json!({}));
+    assert_eq!(level(&pcf.smf.decision()), 1);
+    slow.has_nothing();
+
+    // What waits is bounded.
+    let refused = (0..40)
+        .map(|_| pcf.create(CALL, json!({"medComponents": {"1": component(2, "TEXT")}})))
+        .find(|answer| answer.status != 201);
+    refused.unwrap().is_problem(503, "NF_CONGESTION");
+
+    drop(stall);
+    assert_eq!(level(&slow.decision()), 11);
+    assert!(slow.decision()["pccRules"].as_object().unwrap().values().all(Value::is_null));
+}
+
+#[test]
+fn a_silent_smf_is_tried_three_times_and_ends_no_emergency_call() {
+    let pcf = Pcf::start("callback_timeout_ms = 500");
+    let session = pcf.open(SOS, json!({}));
+    let stall = pcf.smf.stall();
+    let call = pcf.open(SOS_CALL, json!({"evSubsc": subscribed(&pcf)}));
+    let [first, second, third] = [(); 3].map(|()| pcf.smf.decision());
+    assert_eq!([&second, &third], [&first; 2]);
+
+    assert_eq!(pcf.af.next().path, "/events/notify");
+    pcf.af.has_nothing();
+    pcf.smf.has_nothing();
+    assert_eq!(pcf.rules(&session), ids(&first));
+
+    // An SMF that no longer knows the session will never delete it.
+    drop(stall);
+    pcf.smf.answer(|_| (404, Value::Null));
+    pcf.patch(&call, json!({})).is(200);
+    assert_eq!(pcf.af.next().body["termCause"], "PDU_SESSION_TERMINATION");
+    pcf.get(&session).is(404);
+}

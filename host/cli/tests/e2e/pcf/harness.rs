@@ -1,0 +1,282 @@
+//! A running `arpeggio serve` and its peers.
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader},
+    process::{Child, Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use http_body_util::{BodyExt, Full};
+use hyper::{HeaderMap, Request, body::Bytes};
+use hyper_util::{
+    client::legacy::{self, connect::HttpConnector},
+    rt::TokioExecutor,
+};
+use serde_json::{Value, json};
+
+use super::{
+    mock::{Mock, PATIENCE, RUNTIME, suits_both_smfs},
+    schema,
+};
+use crate::support::{Run, Scratch, arpeggio, command, root, wire};
+
+pub(super) const N7: &str = "/npcf-smpolicycontrol/v1/sm-policies";
+pub(super) const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
+pub(super) const SOS: &str = "n7-open5gs-create-emergency";
+pub(super) const IMS: &str = "n7-open5gs-create-normal";
+pub(super) const SOS_CALL: &str = "n5-kamailio-call-emergency-synthetic";
+pub(super) const CALL: &str = "n5-kamailio-call-normal";
+
+pub(super) type Client = legacy::Client<HttpConnector, Full<Bytes>>;
+
+pub(super) struct Pcf {
+    pub(super) smf: Mock,
+    pub(super) af: Mock,
+    pub(super) root: String,
+    pub(super) scratch: Scratch,
+    pub(super) process: Child,
+    metrics: String,
+    client: Client,
+}
+
+#[derive(Debug)]
+pub(super) struct Answer {
+    pub(super) status: u16,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Value,
+}
+
+impl Pcf {
+    /// `config` is added to `[sbi]`, and may go on with other tables.
+    pub(super) fn start(config: &str) -> Self {
+        Self::start_in(Scratch::new(), config)
+    }
+
+    pub(super) fn start_in(scratch: Scratch, config: &str) -> Self {
+        let config = format!("[metrics]\nlisten = '127.0.0.1:0'\n[sbi]\nlisten = '127.0.0.1:0'\n{config}");
+        let mut serve = command(["serve", "--json", "--config", &scratch.write("arpeggio.toml", config)]);
+        let mut process =
+            serve.stdout(Stdio::piped()).stderr(File::create(scratch.path("log")).unwrap()).spawn().unwrap();
+        let mut line = String::new();
+        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        let addresses: Value = serde_json::from_str(&line).unwrap();
+        let uri = |name| format!("http://{}", addresses[name].as_str().unwrap_or_else(|| panic!("{line}")));
+        Self {
+            smf: Mock::start(),
+            af: Mock::start(),
+            root: uri("sbi"),
+            metrics: uri("metrics"),
+            scratch,
+            process,
+            client: client(),
+        }
+    }
+
+    /// A body from `examples/wire` with callbacks to our mocks, and `changes` merged into it.
+    pub(super) fn body(&self, name: &str, changes: Value) -> Value {
+        let mut body: Value = serde_json::from_slice(&fs::read(root().join(wire(name))).unwrap()).unwrap();
+        if let Some(request) = body.get_mut("ascReqData") {
+            request["notifUri"] = format!("{}/af", self.af.uri).into();
+            arpeggio_sbi::merge_patch(request, changes);
+        } else {
+            body.get_mut("notificationUri")
+                .into_iter()
+                .for_each(|uri| *uri = format!("{}/smf", self.smf.uri).into());
+            arpeggio_sbi::merge_patch(&mut body, changes);
+        }
+        body
+    }
+
+    #[track_caller]
+    pub(super) fn create(&self, name: &str, changes: Value) -> Answer {
+        self.send("POST", if name.starts_with("n7") { N7 } else { N5 }, &self.body(name, changes))
+    }
+
+    /// Creates a session or a service, and returns its URI.
+    #[track_caller]
+    pub(super) fn open(&self, name: &str, changes: Value) -> String {
+        self.create(name, changes).is(201).header("location").into()
+    }
+
+    #[track_caller]
+    pub(super) fn update(&self, session: &str, body: Value) -> Answer {
+        self.send("POST", &format!("{session}/update"), &body)
+    }
+
+    #[track_caller]
+    pub(super) fn patch(&self, service: &str, changes: Value) -> Answer {
+        self.send("PATCH", service, &json!({"ascReqData": changes}))
+    }
+
+    #[track_caller]
+    pub(super) fn get(&self, uri: &str) -> Answer {
+        self.raw("GET", uri, &[], "")
+    }
+
+    #[track_caller]
+    pub(super) fn delete(&self, uri: &str) -> Answer {
+        self.raw("POST", &format!("{uri}/delete"), &[], "")
+    }
+
+    #[track_caller]
+    pub(super) fn send(&self, method: &str, uri: &str, body: &Value) -> Answer {
+        let content_type =
+            if method == "PATCH" { "application/merge-patch+json" } else { "application/json" };
+        self.raw(method, uri, &[("content-type", content_type)], &body.to_string())
+    }
+
+    /// Whatever the PCF originates in the answer is checked against its schema.
+    #[track_caller]
+    pub(super) fn raw(&self, method: &str, uri: &str, headers: &[(&str, &str)], body: &str) -> Answer {
+        let uri = if uri.starts_with('/') { format!("{}{uri}", self.root) } else { uri.into() };
+        let answer = RUNTIME.block_on(exchange(&self.client, method, &uri, headers, body));
+        match (answer.status, method) {
+            (400.., _) => {
+                assert_eq!(answer.header("content-type"), "application/problem+json");
+                assert_eq!(answer.body["status"], answer.status);
+                schema::check("ProblemDetails", &answer.body);
+            }
+            (204, _) | (_, "PUT") => {}
+            _ if uri.contains(N5) => schema::check("AppSessionContextRespData", &answer.body["ascRespData"]),
+            (_, "GET") => schema::check("SmPolicyDecision", &answer.body["policy"]),
+            (status, _) => {
+                schema::check("SmPolicyDecision", &answer.body);
+                if status == 201 {
+                    suits_both_smfs(&answer.body);
+                }
+            }
+        }
+        answer
+    }
+
+    /// The rules that the PCF believes a session to have.
+    #[track_caller]
+    pub(super) fn rules(&self, session: &str) -> Vec<String> {
+        ids(&self.get(session).is(200).body["policy"])
+    }
+
+    pub(super) fn policy(&self, args: &[&str]) -> Run {
+        arpeggio([&["policy"], args, &["--config", &self.scratch.path("arpeggio.toml")]].concat())
+    }
+
+    pub(super) fn status(&self) -> Value {
+        self.policy(&["status", "--json"]).json()
+    }
+
+    /// A page of the metrics listener.
+    pub(super) fn page(&self, path: &str) -> String {
+        let answer =
+            RUNTIME.block_on(exchange(&self.client, "GET", &format!("{}{path}", self.metrics), &[], ""));
+        answer.is(200).body.as_str().unwrap().into()
+    }
+
+    pub(super) fn log(&self) -> String {
+        fs::read_to_string(self.scratch.path("log")).unwrap()
+    }
+
+    pub(super) fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+}
+
+impl Drop for Pcf {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        if std::thread::panicking() {
+            eprintln!("{}", self.log().lines().rev().take(15).collect::<Vec<_>>().join("\n"));
+        }
+    }
+}
+
+impl Answer {
+    #[track_caller]
+    pub(super) fn is(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{}", self.body);
+        self
+    }
+
+    #[track_caller]
+    pub(super) fn is_problem(self, status: u16, cause: &str) -> Self {
+        assert_eq!(
+            (self.status, self.body["cause"].as_str().unwrap_or_default()),
+            (status, cause),
+            "{}",
+            self.body
+        );
+        self
+    }
+
+    #[track_caller]
+    pub(super) fn header(&self, name: &str) -> &str {
+        self.headers[name].to_str().unwrap()
+    }
+}
+
+pub(super) fn client() -> Client {
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    legacy::Client::builder(TokioExecutor::new()).http2_only(true).build(connector)
+}
+
+pub(super) async fn exchange(
+    client: &Client,
+    method: &str,
+    uri: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> Answer {
+    let request =
+        headers.iter().fold(Request::builder().method(method).uri(uri), |request, (name, value)| {
+            request.header(*name, *value)
+        });
+    let response =
+        tokio::time::timeout(PATIENCE, client.request(request.body(body.to_owned().into()).unwrap()));
+    let (head, body) = response.await.unwrap().unwrap().into_parts();
+    let body = body.collect().await.unwrap().to_bytes();
+    let body = serde_json::from_slice(&body).unwrap_or_else(|_| String::from_utf8_lossy(&body).into());
+    Answer { status: head.status.as_u16(), headers: head.headers, body }
+}
+
+#[track_caller]
+pub(super) fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it did not come about");
+        std::thread::sleep(Duration::from_millis(30));
+    }
+}
+
+pub(super) fn ids(decision: &Value) -> Vec<String> {
+    decision["pccRules"].as_object().into_iter().flat_map(|rules| rules.keys().cloned()).collect()
+}
+
+/// The one entry of a map.
+#[track_caller]
+pub(super) fn only(map: &Value) -> &Value {
+    let entries = map.as_object().unwrap_or_else(|| panic!("{map} is no map"));
+    assert_eq!(entries.len(), 1, "{map}");
+    entries.values().next().unwrap()
+}
+
+#[track_caller]
+pub(super) fn default_arp(decision: &Value) -> &Value {
+    &only(&decision["sessRules"])["authDefQos"]["arp"]
+}
+
+#[track_caller]
+pub(super) fn level(decision: &Value) -> u64 {
+    only(&decision["qosDecs"])["arp"]["priorityLevel"].as_u64().unwrap()
+}
+
+/// A media component with one flow each way.
+pub(super) fn component(number: u16, media_type: &str) -> Value {
+    let port = 5000 + 2 * number;
+    let filters = [
+        format!("permit out 17 from 203.0.113.50 to any {port}"),
+        format!("permit in 17 from any to 203.0.113.50 {port}"),
+    ];
+    json!({"medCompN": number, "medType": media_type, "medSubComps": {"1": {"fNum": 1, "fDescs": filters}}})
+}

@@ -1,0 +1,172 @@
+//! A peer on a real socket, which records what it is sent and answers as told.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc, LazyLock, Mutex,
+        mpsc::{Receiver, Sender, channel},
+    },
+    time::Duration,
+};
+
+use http_body_util::{BodyExt, Full};
+use hyper::{
+    Request, Response,
+    body::{Bytes, Incoming},
+    server::conn::http2,
+    service::service_fn,
+};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use serde_json::Value;
+use tokio::{net::TcpListener, runtime::Runtime, sync::Semaphore};
+
+use super::schema;
+
+pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+/// Only a test that is failing waits this long.
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug)]
+pub(super) struct Received {
+    pub(super) method: String,
+    pub(super) path: String,
+    pub(super) priority: Option<String>,
+    pub(super) body: Value,
+}
+
+type Answer = Box<dyn FnMut(&Received) -> (u16, Value) + Send>;
+
+pub(super) struct Mock {
+    pub(super) uri: String,
+    received: Receiver<Received>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    sender: Sender<Received>,
+    answer: Mutex<Answer>,
+    /// Answers wait while a test holds this.
+    gate: Semaphore,
+}
+
+impl Mock {
+    pub(super) fn start() -> Self {
+        let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+        let uri = format!("http://{}", listener.local_addr().unwrap());
+        let (sender, received) = channel();
+        let shared = Arc::new(Shared {
+            sender,
+            answer: Mutex::new(Box::new(|_| (204, Value::Null))),
+            gate: Semaphore::new(1),
+        });
+        let mock = Self { uri, received, shared: shared.clone() };
+        RUNTIME.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                let shared = shared.clone();
+                let service = service_fn(move |request| receive(shared.clone(), request));
+                tokio::spawn(
+                    http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service),
+                );
+            }
+        });
+        mock
+    }
+
+    pub(super) fn answer(&self, answer: impl FnMut(&Received) -> (u16, Value) + Send + 'static) {
+        *self.shared.answer.lock().unwrap() = Box::new(answer);
+    }
+
+    /// Receives without answering, until the result is dropped.
+    pub(super) fn stall(&self) -> impl Drop {
+        RUNTIME.block_on(self.shared.gate.acquire()).unwrap()
+    }
+
+    /// The next request, checked against its schema and what real SMFs need.
+    #[track_caller]
+    pub(super) fn next(&self) -> Received {
+        let received = self.received.recv_timeout(PATIENCE).unwrap();
+        let body = &received.body;
+        match (received.method.as_str(), received.path.rsplit('/').next().unwrap()) {
+            (_, "update") => {
+                schema::check("SmPolicyNotification", body);
+                suits_both_smfs(&body["smPolicyDecision"]);
+            }
+            (_, "terminate") if received.path.starts_with("/smf") => {
+                schema::check("TerminationNotification", body)
+            }
+            (_, "terminate") => schema::check("TerminationInfo", body),
+            (_, "notify") => schema::check("EventsNotification", body),
+            ("PUT", _) => schema::check("NFProfile", body),
+            ("PATCH", _) => schema::check("PatchItem", &body[0]),
+            _ => {}
+        }
+        received
+    }
+
+    /// The decision in the next update notification.
+    #[track_caller]
+    pub(super) fn decision(&self) -> Value {
+        let received = self.next();
+        assert!(received.path.ends_with("/update"), "{received:?}");
+        received.body["smPolicyDecision"].clone()
+    }
+
+    /// For after a later event has shown that anything due would have come.
+    #[track_caller]
+    pub(super) fn has_nothing(&self) {
+        let unexpected = self.received.recv_timeout(Duration::from_millis(100));
+        assert!(unexpected.is_err(), "{unexpected:?}");
+    }
+}
+
+async fn receive(
+    shared: Arc<Shared>,
+    request: Request<Incoming>,
+) -> Result<Response<Full<Bytes>>, Infallible> {
+    let (head, body) = request.into_parts();
+    let received = Received {
+        method: head.method.to_string(),
+        path: head.uri.path().into(),
+        priority: head.headers.get("3gpp-sbi-message-priority").map(|value| value.to_str().unwrap().into()),
+        body: serde_json::from_slice(&body.collect().await.unwrap().to_bytes()).unwrap_or_default(),
+    };
+    let (status, body) = shared.answer.lock().unwrap()(&received);
+    // The test may be over.
+    let _ = shared.sender.send(received);
+    drop(shared.gate.acquire().await);
+    let body = if body.is_null() { String::new() } else { body.to_string() };
+    Ok(Response::builder().status(status).body(body.into()).unwrap())
+}
+
+/// What Open5GS and free5GC need beyond the schema.
+#[track_caller]
+pub(super) fn suits_both_smfs(decision: &Value) {
+    let rules = decision["pccRules"].as_object().cloned().unwrap_or_default();
+    assert!(rules.len() <= 8, "{decision}");
+    assert!(rules.values().all(Value::is_null) || !rules.values().any(Value::is_null), "{decision}");
+    for (id, rule) in &rules {
+        let (qos, gate) = (decision["qosDecs"].get(id).unwrap(), decision["traffContDecs"].get(id).unwrap());
+        if rule.is_null() {
+            assert!(qos.is_null() && gate.is_null(), "{decision}");
+            continue;
+        }
+        for own in
+            [&rule["pccRuleId"], &rule["refQosData"][0], &qos["qosId"], &rule["refTcData"][0], &gate["tcId"]]
+        {
+            assert_eq!(own, id);
+        }
+        assert!((1..=254).contains(&rule["precedence"].as_u64().unwrap()));
+        let rates: Vec<_> =
+            ["maxbrUl", "maxbrDl", "gbrUl", "gbrDl"].iter().filter_map(|rate| qos[rate].as_str()).collect();
+        assert_eq!(rates.len(), if qos["5qi"].as_u64().unwrap() <= 4 { 4 } else { 0 }, "{qos}");
+        assert!(
+            rates.iter().all(|rate| rate.strip_suffix(" Kbps").unwrap().parse::<u64>().unwrap() > 0),
+            "{qos}"
+        );
+        let flows = rule["flowInfos"].as_array().unwrap();
+        assert!((1..=15).contains(&flows.len()));
+        assert!(
+            flows.iter().all(|flow| flow["flowDescription"].as_str().unwrap().starts_with("permit out "))
+        );
+    }
+}
