@@ -138,6 +138,28 @@ impl From<Arp> for MediaGrant {
     }
 }
 
+/// In a few words, such as `ARP 1, may pre-empt, cannot be pre-empted, free; identities`.
+impl std::fmt::Display for Grant {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let grant = match self {
+            Self::Flow(arp) => return arp.fmt(f),
+            Self::Service(grant) => grant,
+        };
+        let flow =
+            |media: &MediaGrant| format!("{}{}", media.arp, if media.free_of_charge { ", free" } else { "" });
+        let mut parts: Vec<String> = grant.media.iter().map(flow).collect();
+        parts.extend(grant.disclose_identities.then(|| "identities".into()));
+        f.write_str(&if parts.is_empty() { "granted".into() } else { parts.join("; ") })
+    }
+}
+
+impl std::fmt::Display for Rejection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "403 {}", self.cause)?;
+        self.retry_after.map_or(Ok(()), |seconds| write!(f, ", retry after {seconds} s"))
+    }
+}
+
 impl Grant {
     /// Every ARP in the grant.
     pub fn arps(&self) -> Vec<Arp> {

@@ -34,6 +34,7 @@ pub enum Question {
 
 /// When and how a request arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Arrival {
     /// Seconds since 1970-01-01 00:00 UTC.

@@ -1,9 +1,12 @@
 //! One module for each command: its arguments, and a `run`.
 
 pub(crate) mod build;
+pub(crate) mod check;
 pub(crate) mod decide;
+pub(crate) mod diff;
 pub(crate) mod inspect;
 pub(crate) mod new;
 pub(crate) mod policy;
 pub(crate) mod serve;
+pub(crate) mod signing;
 pub(crate) mod test;

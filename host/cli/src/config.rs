@@ -2,63 +2,46 @@
 
 use std::path::{Path, PathBuf};
 
-use arpeggio_engine::{
-    Config, ConfigError, Isolation, Limits, MissingServUrn, TextError,
-    model::{Level, Plmn, ReservedLevels},
-};
-use arpeggio_pcf::{Destinations, RuleDefaults};
-use arpeggio_server::config::{Admin, Metrics, Nrf, Sbi};
+use arpeggio_engine::{TextError, sections};
+use arpeggio_pcf::RuleDefaults;
+use arpeggio_server::config::{Admin, DecisionLog, Metrics, Nrf, Rollback, Sbi};
 use arpeggio_text::Text;
 use serde::Deserialize;
 
-use crate::source::Source;
+/// The configuration, checked, with each path relative to the working folder.
+#[derive(Clone)]
+pub(crate) struct Config {
+    /// The file that it came from.
+    pub(crate) path: Option<PathBuf>,
+    /// `None` is the built-in one.
+    pub(crate) policy: Option<PathBuf>,
+    pub(crate) settings: Option<PathBuf>,
+    pub(crate) log_level: LogLevel,
+    pub(crate) server: arpeggio_server::Config,
+}
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct ConfigFile {
-    pub(crate) engine: Engine,
-    emergency: Emergency,
-    network: Network,
+struct File {
+    engine: sections::Engine,
+    emergency: sections::Emergency,
+    network: sections::Network,
+    trust: sections::Trust,
+    rollback: Rollback,
     rules: RuleDefaults,
     sbi: Sbi,
     nrf: Nrf,
-    pub(crate) admin: Admin,
+    admin: Admin,
     metrics: Metrics,
-    pub(crate) log: Log,
+    log: Log,
+    decision_log: DecisionLog,
     store: Store,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Engine {
-    pub(crate) policy: Source,
-    pub(crate) settings: Option<PathBuf>,
-    isolation: Isolation,
-    limits: Limits,
-}
-
-/// A key that is left out keeps the engine's default.
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-struct Emergency {
-    dnns: Option<Vec<String>>,
-    reserved_levels: ReservedLevels,
-    fallback_level: Option<Level>,
-    missing_serv_urn: MissingServUrn,
-    policy_may_reject: bool,
-    destinations: Destinations,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-struct Network {
-    home_plmns: Option<Vec<Plmn>>,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Log {
-    pub(crate) level: LogLevel,
+struct Log {
+    level: LogLevel,
 }
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -70,73 +53,57 @@ pub(crate) enum LogLevel {
     Debug,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 struct Store {
     url: Option<String>,
 }
 
-impl ConfigFile {
-    /// Paths in the file are relative to its folder.
-    pub(crate) fn read(path: &Path) -> Result<Self, TextError> {
-        let text = Text::read(path)?;
-        let mut file: Self = text.toml()?;
-        file.check(&text)?;
+impl Config {
+    pub(crate) fn read(path: Option<&Path>) -> Result<Self, TextError> {
+        let text = path.map_or_else(|| Ok(Text::new("", "")), Text::read)?;
+        let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
+        let mut file: File = text.toml()?;
+        let engine = sections::resolve(
+            &text,
+            folder,
+            (&mut file.engine, &file.emergency, &file.network, &file.trust),
+        )?;
+        let File { rollback, rules, sbi, nrf, mut admin, metrics, mut decision_log, .. } = file;
 
-        let folder = path.parent().unwrap_or(path);
-        if let Source::Path(policy) = &mut file.engine.policy {
-            *policy = folder.join(&policy);
+        if nrf.uri.is_some() && sbi.listen.ip().is_unspecified() && sbi.api_root.is_none() {
+            let message = "the NRF needs an address that SMFs can reach; set `sbi.api_root`";
+            return Err(text.error_at(&["sbi", "listen"], message));
         }
-        file.engine.settings = file.engine.settings.map(|settings| folder.join(settings));
-        file.admin.socket = folder.join(&file.admin.socket);
-        Ok(file)
-    }
+        if !(0.0..=1.0).contains(&rollback.fault_rate) {
+            return Err(text.error_at(&["rollback", "fault_rate"], "choose 0 to 1, such as 0.01 for 1%"));
+        }
+        admin.socket = folder.join(admin.socket);
+        decision_log.path = decision_log.path.map(|path| folder.join(path));
 
-    fn check(&self, text: &Text) -> Result<(), TextError> {
-        if let Err(error @ ConfigError::Limit { key, .. }) = self.engine.limits.check() {
-            return Err(text.error_at(&["engine", "limits", key], error));
-        }
-        // A typo here would quietly make every emergency session an ordinary one.
-        let is_dnn = |dnn: &String| {
-            !dnn.is_empty() && dnn.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
-        };
-        if self.emergency.dnns.as_ref().is_some_and(|dnns| dnns.is_empty() || !dnns.iter().all(is_dnn)) {
-            let message = "list one DNN or more, each of letters, digits, `-` and `.`, such as [\"sos\"]";
-            return Err(text.error_at(&["emergency", "dnns"], message));
-        }
-        if self.network.home_plmns.as_ref().is_some_and(Vec::is_empty) {
-            return Err(
-                text.error_at(&["network", "home_plmns"], "list one or more, or everyone is a roamer")
-            );
-        }
-        if self.nrf.uri.is_some() && self.sbi.listen.ip().is_unspecified() && self.sbi.api_root.is_none() {
-            return Err(text.error_at(
-                &["sbi", "listen"],
-                "the NRF needs an address that SMFs can reach; set `sbi.api_root`",
-            ));
-        }
-        Ok(())
-    }
-
-    pub(crate) fn server_config(&self) -> arpeggio_server::Config {
         let mut pcf = arpeggio_pcf::Config::default();
-        pcf.destinations = self.emergency.destinations.clone();
-        pcf.rules = self.rules;
-        pcf.max_sessions = self.sbi.max_sessions.get() as usize;
-        let Self { sbi, admin, metrics, nrf, .. } = self.clone();
-        arpeggio_server::Config { engine: self.engine_config(), pcf, sbi, admin, metrics, nrf }
+        let destinations = file.emergency.destinations.try_into();
+        pcf.destinations =
+            destinations.map_err(|error| text.error_at(&["emergency", "destinations"], error))?;
+        pcf.rules = rules;
+        pcf.max_sessions = sbi.max_sessions.get() as usize;
+        Ok(Self {
+            path: path.map(Into::into),
+            policy: file.engine.policy,
+            settings: file.engine.settings,
+            log_level: file.log.level,
+            server: arpeggio_server::Config { engine, pcf, sbi, admin, metrics, nrf, rollback, decision_log },
+        })
     }
 
-    pub(crate) fn engine_config(&self) -> Config {
-        let mut config = Config::default();
-        config.network.emergency_dnns = self.emergency.dnns.clone().unwrap_or(config.network.emergency_dnns);
-        config.network.home_plmns = self.network.home_plmns.clone().unwrap_or(config.network.home_plmns);
-        config.network.missing_serv_urn = self.emergency.missing_serv_urn;
-        config.reserved_levels = self.emergency.reserved_levels;
-        config.fallback_level = self.emergency.fallback_level.unwrap_or(config.fallback_level);
-        config.policy_may_reject = self.emergency.policy_may_reject;
-        config.isolation = self.engine.isolation;
-        config.limits = self.engine.limits;
+    pub(crate) fn engine(&self) -> arpeggio_engine::Config {
+        self.server.engine.clone()
+    }
+
+    /// For the commands that compile a policy, which cannot have been signed yet.
+    pub(crate) fn engine_for_author(&self) -> arpeggio_engine::Config {
+        let mut config = self.engine();
+        config.trusted_keys.clear();
         config
     }
 }

@@ -1,25 +1,26 @@
 //! The `arpeggio` command.
 
-mod cargo;
 mod commands;
+mod compile;
 mod config;
 mod output;
 mod source;
+mod sweep;
 
 use std::{path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{build, decide, inspect, new, policy, serve, test},
-    config::ConfigFile,
+    commands::{build, check, decide, diff, inspect, new, policy, serve, signing, test},
+    config::Config,
     output::{Output, Status},
 };
 
 const EXIT_STATUS: &str = "\
 Exit status:
   0  done (a 403 is a decision too)
-  1  a test found something, or a policy was refused for how it behaves
+  1  a test, check or comparison found something, or a policy was refused
   2  the input could not be used";
 
 /// Emergency and priority policy for the PCF of a 5G core, as WebAssembly components.
@@ -45,6 +46,11 @@ enum Command {
     Test(test::Args),
     Build(build::Args),
     Inspect(inspect::Args),
+    Check(check::Args),
+    Diff(diff::Args),
+    Keygen(signing::Keygen),
+    Sign(signing::Sign),
+    Verify(signing::Verify),
     Serve(serve::Args),
     Policy(policy::Args),
     /// Print shell completions
@@ -61,13 +67,18 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
-    let config = cli.config.as_deref().map(ConfigFile::read).transpose()?.unwrap_or_default();
+    let config = Config::read(cli.config.as_deref())?;
     match cli.command {
         Command::Decide(args) => decide::run(args, &config, output),
         Command::New(args) => new::run(&args, output),
         Command::Test(args) => test::run(&args, &config, output),
         Command::Build(args) => build::run(&args, &config, output),
         Command::Inspect(args) => inspect::run(args, &config, output),
+        Command::Check(args) => check::run(&args, &config, output),
+        Command::Diff(args) => diff::run(&args, &config, output),
+        Command::Keygen(args) => signing::keygen(&args, output),
+        Command::Sign(args) => signing::sign(&args, output),
+        Command::Verify(args) => signing::verify(&args, &config, output),
         Command::Serve(_) => serve::run(&config, output),
         Command::Policy(args) => policy::run(args, &config, output),
         Command::Completions { shell } => {

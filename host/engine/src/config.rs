@@ -4,7 +4,7 @@ use arpeggio_model::{Level, ReservedLevels};
 use arpeggio_sbi::Network;
 use serde::Deserialize;
 
-use crate::ConfigError;
+use crate::{ConfigError, PublicKey};
 
 /// How policies are run and guarded. Start from the default and set what differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +22,9 @@ pub struct Config {
     pub isolation: Isolation,
     /// What one decision may use.
     pub limits: Limits,
+    /// If there are any, every component but the built-in one, and every settings file, must be
+    /// signed by one of them. Default: none.
+    pub trusted_keys: Vec<PublicKey>,
 }
 
 /// What one decision can leave behind for the next.
@@ -60,6 +63,7 @@ impl Default for Config {
             policy_may_reject: false,
             isolation: Isolation::default(),
             limits: Limits::default(),
+            trusted_keys: Vec::new(),
         }
     }
 }

@@ -1,6 +1,6 @@
 use std::{borrow::Cow, sync::Arc};
 
-use arpeggio_model::{Level, Verdict};
+use arpeggio_model::{Level, Switches, Verdict};
 
 use crate::PolicyInfo;
 
@@ -16,6 +16,8 @@ pub struct Decision<G> {
     pub decided_by: DecidedBy,
     /// The policy that was asked.
     pub policy: Arc<PolicyInfo>,
+    /// The switches that were on.
+    pub switches: Switches,
     /// How much of [`Limits::fuel`](crate::Limits::fuel) it used.
     pub fuel: u64,
 }
@@ -105,8 +107,8 @@ pub enum Fault {
 impl<G> Decision<G> {
     /// Changes the grant, and leaves the rest as it is.
     pub fn map<H>(self, change: impl FnOnce(G) -> H) -> Decision<H> {
-        let Self { verdict, reason, decided_by, policy, fuel } = self;
-        Decision { verdict: verdict.map(change), reason, decided_by, policy, fuel }
+        let Self { verdict, reason, decided_by, policy, switches, fuel } = self;
+        Decision { verdict: verdict.map(change), reason, decided_by, policy, switches, fuel }
     }
 }
 

@@ -3,7 +3,7 @@ use std::ops::RangeInclusive;
 use arpeggio_model::{Request, ValueError};
 use arpeggio_text::TextError;
 
-use crate::{DecidedBy, Fault, Limits};
+use crate::{DecidedBy, Distrust, Fault, Limits};
 
 /// Why there is no [`Loader`](crate::Loader).
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,6 +29,20 @@ pub enum ConfigError {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LoadError {
+    /// Keys are trusted, and none of them vouches for the component.
+    #[error("{0}")]
+    Untrusted(Distrust),
+    /// The same for its settings.
+    #[error("is refused: `{file}` {distrust}")]
+    UntrustedSettings {
+        /// Their file.
+        file: String,
+        /// What is wrong with it.
+        distrust: Distrust,
+    },
+    /// Its settings are not TOML.
+    #[error("has settings that cannot be read: {0}")]
+    SettingsSyntax(TextError),
     /// It has more than [`Limits::COMPONENT_BYTES`].
     #[error("is larger than the limit of {} MiB; build it optimised and without debug information", Limits::COMPONENT_BYTES >> 20)]
     TooLarge,

@@ -14,7 +14,11 @@
 //! handlers for SIGSEGV, SIGILL and SIGFPE, which pass on the signals that are not a policy's; a
 //! handler that is installed later must do the same.
 
+#[doc(hidden)]
+pub mod sections;
+
 mod admission;
+mod candidate;
 mod config;
 mod decision;
 mod engine;
@@ -35,6 +39,7 @@ pub use arpeggio_sbi::{BodyError, Flaw, Lenient, MissingServUrn, Network};
 pub use arpeggio_text::{Settings, TextError};
 
 pub use self::{
+    candidate::{Candidate, Distrust, PublicKey, SignedFile},
     config::{Config, Isolation, Limits},
     decision::{Breach, DecidedBy, Decision, Fault},
     engine::Engine,

@@ -5,11 +5,11 @@ use std::{
 };
 
 use arpeggio_model::{Level, Switches, ValueError};
-use arpeggio_text::Settings;
+use arpeggio_text::{Settings, one_line};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Config, ConfigError, LoadError, Policy, PolicyInfo, admission, runtime,
+    BUILTIN, Candidate, Config, ConfigError, LoadError, Policy, PolicyInfo, SignedFile, admission, runtime,
     sandbox::{Prepared, Running, Sandbox},
     shape, snapshot, wit,
 };
@@ -41,7 +41,40 @@ impl Loader {
     /// with no fault and no help from a guard.
     ///
     /// This takes up to a second, on the calling thread, and holds up no decision.
+    /// Nothing is signed here, so with [`Config::trusted_keys`] use [`Loader::admit`].
     pub fn load(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
+        if !self.config.trusted_keys.is_empty() {
+            let file = (*settings != Settings::default()).then(|| SignedFile::new(settings.name(), []));
+            self.check_trust(&Candidate::new(SignedFile::new("", component), file))?;
+        }
+        self.load_trusted(component, settings)
+    }
+
+    /// The same for a policy's files, whose signatures are checked first if keys are trusted.
+    pub fn admit(&self, candidate: &Candidate) -> Result<Policy, LoadError> {
+        if !self.config.trusted_keys.is_empty() {
+            self.check_trust(candidate)?;
+        }
+        self.load_trusted(
+            &candidate.component.bytes,
+            &candidate.read_settings().map_err(LoadError::SettingsSyntax)?,
+        )
+    }
+
+    fn check_trust(&self, candidate: &Candidate) -> Result<(), LoadError> {
+        let keys = &self.config.trusted_keys;
+        if candidate.component.bytes != BUILTIN {
+            candidate.component.verify(keys).map_err(LoadError::Untrusted)?;
+        }
+        candidate.settings.iter().try_for_each(|file| {
+            file.verify(keys).map_err(|distrust| LoadError::UntrustedSettings {
+                file: one_line(&file.name, 4096),
+                distrust,
+            })
+        })
+    }
+
+    fn load_trusted(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
         shape::check(component)?;
         // Wizer asserts what toolchains produce, and a hand-made component need not oblige.
         let policy = catch_unwind(AssertUnwindSafe(|| self.prepare(component, settings)))

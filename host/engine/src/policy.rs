@@ -74,15 +74,15 @@ impl Policy {
     }
 
     pub(crate) fn session(&self, session: &Session, arrival: Arrival, switches: &Switches) -> Decision<Arp> {
-        let switches = self.declared(switches);
+        let declared = self.declared(switches);
         let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
             lift::flow(guest.call_session(
                 store,
                 lower::session(session),
-                lower::context(arrival, &switches),
+                lower::context(arrival, &declared),
             )?)
         });
-        self.decision(self.guards(session).session(outcome), fuel)
+        self.decision(self.guards(session).session(outcome), switches, fuel)
     }
 
     pub(crate) fn service(
@@ -92,10 +92,10 @@ impl Policy {
         arrival: Arrival,
         switches: &Switches,
     ) -> Decision<ServiceGrant> {
-        let switches = self.declared(switches);
+        let declared = self.declared(switches);
         let media: Vec<_> = service.media.iter().map(lower::media).collect();
         let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
-            let context = lower::context(arrival, &switches);
+            let context = lower::context(arrival, &declared);
             let answer = guest.call_service(
                 store,
                 lower::session(session),
@@ -104,7 +104,7 @@ impl Policy {
             )?;
             lift::service(answer, media.len())
         });
-        self.decision(self.guards(session).service(service, outcome), fuel)
+        self.decision(self.guards(session).service(service, outcome), switches, fuel)
     }
 
     pub(crate) fn ue_request(
@@ -114,9 +114,9 @@ impl Policy {
         arrival: Arrival,
         switches: &Switches,
     ) -> Decision<Arp> {
-        let switches = self.declared(switches);
+        let declared = self.declared(switches);
         let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
-            let context = lower::context(arrival, &switches);
+            let context = lower::context(arrival, &declared);
             lift::flow(guest.call_ue_request(
                 store,
                 lower::session(session),
@@ -124,7 +124,7 @@ impl Policy {
                 context,
             )?)
         });
-        self.decision(self.guards(session).ue_request(outcome), fuel)
+        self.decision(self.guards(session).ue_request(outcome), switches, fuel)
     }
 
     /// A policy sees only the switches that it declares, so admission has tried all that matter.
@@ -136,12 +136,18 @@ impl Policy {
         Guards { config: &self.0.config, session }
     }
 
-    fn decision<G>(&self, (answer, decided_by): (Answer<G>, DecidedBy), fuel: u64) -> Decision<G> {
+    fn decision<G>(
+        &self,
+        (answer, decided_by): (Answer<G>, DecidedBy),
+        switches: &Switches,
+        fuel: u64,
+    ) -> Decision<G> {
         Decision {
             verdict: answer.verdict,
             reason: answer.reason,
             decided_by,
             policy: self.0.info.clone(),
+            switches: switches.clone(),
             fuel,
         }
     }

@@ -9,11 +9,11 @@ use std::{
     path::Path,
 };
 
-use arpeggio_engine::model::Switches;
+use arpeggio_engine::{Candidate, SignedFile, model::Switches};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::listener::Listener;
-use crate::Candidate;
+use crate::differences::Difference;
 
 #[derive(Serialize, Deserialize)]
 pub struct Request {
@@ -26,6 +26,9 @@ pub struct Request {
 pub enum Command {
     Status,
     Load(Upload),
+    Shadow(Upload),
+    Promote,
+    Discard,
     Rollback,
     Switch { name: String, on: bool },
 }
@@ -36,10 +39,7 @@ pub enum Upload {
     Configured,
     Candidate(Candidate),
     /// For the active component.
-    Settings {
-        name: String,
-        toml: String,
-    },
+    Settings(SignedFile),
 }
 
 /// The state after a command, or why it was refused.
@@ -50,6 +50,7 @@ pub type Response = Result<Status, String>;
 pub struct Status {
     pub active: PolicyStatus,
     pub previous: Option<PolicyStatus>,
+    pub shadow: Option<ShadowStatus>,
     /// Those that are on.
     pub switches: Switches,
     pub sessions: usize,
@@ -72,6 +73,17 @@ pub struct PolicyStatus {
     /// Those that it declares.
     pub switches: Switches,
     pub since: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ShadowStatus {
+    #[serde(flatten)]
+    pub policy: PolicyStatus,
+    pub compared: u64,
+    pub differing: u64,
+    pub faults: u64,
+    pub dropped: u64,
+    pub differences: Vec<Difference>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

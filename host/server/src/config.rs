@@ -21,6 +21,8 @@ pub struct Config {
     pub admin: Admin,
     pub metrics: Metrics,
     pub nrf: Nrf,
+    pub rollback: Rollback,
+    pub decision_log: DecisionLog,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -53,6 +55,22 @@ pub struct Nrf {
     pub instance_id: Option<uuid::Uuid>,
 }
 
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Rollback {
+    pub fault_rate: f64,
+    pub min_faults: NonZeroU32,
+    pub probation_s: u32,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct DecisionLog {
+    pub path: Option<PathBuf>,
+    pub mask: bool,
+    pub max_mib: NonZeroU32,
+}
+
 /// A scheme, a host and perhaps a port. It has no path, since Open5GS finds ids by position.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
@@ -72,6 +90,18 @@ impl Default for Sbi {
             callback_timeout_ms: count::<2000>(),
             reapply_per_s: count::<1000>(),
         }
+    }
+}
+
+impl Default for Rollback {
+    fn default() -> Self {
+        Self { fault_rate: 0.01, min_faults: count::<10>(), probation_s: 3600 }
+    }
+}
+
+impl Default for DecisionLog {
+    fn default() -> Self {
+        Self { path: None, mask: true, max_mib: count::<256>() }
     }
 }
 

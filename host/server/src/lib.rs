@@ -6,9 +6,12 @@
 
 pub mod admin;
 pub mod config;
+pub mod differences;
+pub mod record;
 
 mod callbacks;
 mod client;
+mod decision_log;
 mod deployment;
 mod listener;
 mod metrics;
@@ -16,9 +19,11 @@ mod nrf;
 mod observed;
 mod operations;
 mod overload;
+mod probation;
 mod reapply;
 mod reload;
 mod sbi;
+mod shadow;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -32,7 +37,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{info, warn};
 
 use self::{client::Client, deployment::Deployment, metrics::Metrics, observed::Observed, overload::Backlog};
-pub use self::{config::Config, deployment::Candidate, reload::Configured};
+pub use self::{config::Config, reload::Configured};
 
 /// How long a shutdown waits for requests and callbacks that are under way.
 const GRACE: Duration = Duration::from_secs(5);
@@ -53,6 +58,14 @@ pub enum StartError {
         key: &'static str,
         /// Its value.
         place: String,
+        /// The system's reason.
+        cause: io::Error,
+    },
+    /// The decision log cannot be opened.
+    #[error("cannot write to `{}` for `decision_log.path`: {cause}", path.display())]
+    DecisionLog {
+        /// Its path.
+        path: std::path::PathBuf,
         /// The system's reason.
         cause: io::Error,
     },
@@ -99,11 +112,19 @@ impl Server {
 
         let (deployment, engine) = Deployment::start(Loader::new(config.engine.clone())?, configured)?;
         let metrics = Arc::new(Metrics::default());
+        let log =
+            decision_log::DecisionLog::open(&config.decision_log, metrics.clone()).map_err(|cause| {
+                StartError::DecisionLog { path: config.decision_log.path.clone().unwrap_or_default(), cause }
+            })?;
         let mut procedures = config.pcf.clone();
         // A peer may still hold ids from before a restart, which must not name other sessions now.
         procedures.first_id = 1 + uuid::Uuid::new_v4().as_u64_pair().0 / (1 << 34);
         let core = Core {
-            pcf: Pcf::new(Observed::new(engine, metrics.clone()), config.engine.network.clone(), procedures),
+            pcf: Pcf::new(
+                Observed::new(engine, metrics.clone(), log),
+                config.engine.network.clone(),
+                procedures,
+            ),
             deployment,
             metrics,
             backlog: Backlog::new(config.sbi.max_pending),
@@ -140,6 +161,7 @@ impl Server {
         core.tasks.spawn(sbi::serve(core.clone(), sbi));
         core.tasks.spawn(nrf::keep_registered(core.clone(), address));
         tokio::spawn(reload::watch(core.clone(), hangup));
+        tokio::spawn(probation::enforce(core.clone()));
         if let Some(operations) = operations {
             tokio::spawn(operations::serve(core.clone(), operations));
         }
@@ -154,6 +176,9 @@ impl Server {
         core.tasks.close();
         if tokio::time::timeout(GRACE, core.tasks.wait()).await.is_err() {
             warn!(unfinished = core.tasks.len(), "stopped with connections or callbacks still open");
+        }
+        if let Some(log) = &core.pcf.decider().log {
+            log.flush(Duration::from_secs(1));
         }
     }
 }

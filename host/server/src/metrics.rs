@@ -25,6 +25,9 @@ pub(crate) struct Metrics {
     requests: Family<Answered, Counter>,
     callbacks: Counters<2>,
     changes: Counters<1>,
+    shadow: Counters<1>,
+    pub(crate) records_written: Counter,
+    pub(crate) records_dropped: Counter,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
@@ -50,10 +53,16 @@ impl Default for Metrics {
             requests: Family::default(),
             callbacks: Family::default(),
             changes: Family::default(),
+            shadow: Family::default(),
+            records_written: Counter::default(),
+            records_dropped: Counter::default(),
         };
         // An alert on `increase` misses the first event of a series that did not exist.
         for kind in arpeggio_engine::DecidedBy::PROBLEM_KINDS {
             metrics.faults.get_or_create(&[("kind", kind)]).get();
+        }
+        for outcome in ["loaded", "refused", "rolled_back", "rolled_back_automatically"] {
+            metrics.changes.get_or_create(&[("outcome", outcome)]).get();
         }
         metrics
     }
@@ -95,6 +104,10 @@ impl Metrics {
         self.changes.get_or_create(&[("outcome", outcome)]).inc();
     }
 
+    pub(crate) fn shadowed(&self, outcome: &'static str) {
+        self.shadow.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
     /// In the OpenMetrics text format.
     pub(crate) fn render(&self, now: &Gauges) -> String {
         let mut registry = Registry::with_prefix("arpeggio");
@@ -112,6 +125,21 @@ impl Metrics {
         registry.register("requests", "Requests on N7 and N5; 503 means shed", self.requests.clone());
         registry.register("callbacks", "Callbacks, after their retries", self.callbacks.clone());
         registry.register("policy_changes", "Loads, refusals and rollbacks", self.changes.clone());
+        registry.register(
+            "shadow_decisions",
+            "Decisions that were put to the shadow policy",
+            self.shadow.clone(),
+        );
+        registry.register(
+            "decision_log_records",
+            "Records in the decision log",
+            self.records_written.clone(),
+        );
+        registry.register(
+            "decision_log_dropped",
+            "Records that could not be written",
+            self.records_dropped.clone(),
+        );
 
         let PolicyInfo { name, version, digest, settings_digest, .. } = now.policy;
         let labels =

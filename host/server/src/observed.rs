@@ -1,4 +1,4 @@
-//! The engine, with each decision counted and the notable ones logged.
+//! The engine, with each decision counted, and passed on to whoever watches.
 
 use std::{
     sync::{
@@ -8,22 +8,36 @@ use std::{
     time::Instant,
 };
 
+use arc_swap::ArcSwapOption;
 use arpeggio_engine::{Decision, Engine, model::*};
 use arpeggio_pcf::Decide;
 use tracing::{debug, info, warn};
 
-use crate::metrics::Metrics;
+use crate::{decision_log::DecisionLog, metrics::Metrics, probation::Probation, shadow::Shadow};
+
+/// A request and what it got, for threads off the path of requests.
+pub(crate) type Decided = Arc<(Request, Decision<Grant>)>;
 
 pub(crate) struct Observed {
     pub(crate) engine: Engine,
+    pub(crate) log: Option<DecisionLog>,
+    pub(crate) shadow: ArcSwapOption<Shadow>,
+    pub(crate) probation: Probation,
     metrics: Arc<Metrics>,
     /// The second in which a fault was last logged. The metrics count them all.
     last_warning: AtomicU64,
 }
 
 impl Observed {
-    pub(crate) fn new(engine: Engine, metrics: Arc<Metrics>) -> Self {
-        Self { engine, metrics, last_warning: AtomicU64::new(0) }
+    pub(crate) fn new(engine: Engine, metrics: Arc<Metrics>, log: Option<DecisionLog>) -> Self {
+        Self {
+            engine,
+            log,
+            shadow: ArcSwapOption::empty(),
+            probation: Probation::default(),
+            metrics,
+            last_warning: AtomicU64::new(0),
+        }
     }
 
     fn observe<G>(
@@ -36,6 +50,7 @@ impl Observed {
         let start = Instant::now();
         let decision = decide();
         self.metrics.decided(point, emergency, &decision, start.elapsed());
+        self.probation.count(&decision);
 
         let (by, reason) = (decision.decided_by.name(), decision.reason.as_ref());
         let rejected = decision.verdict.as_ref().err().map(|rejection| rejection.cause.as_ref());
@@ -49,6 +64,25 @@ impl Observed {
         decision
     }
 
+    fn pass_on(
+        &self,
+        session: &Session,
+        arrival: Arrival,
+        copy: impl FnOnce() -> (Question, Decision<Grant>),
+    ) {
+        let shadow = self.shadow.load();
+        if shadow.is_none() && self.log.is_none() {
+            return;
+        }
+        let (question, decision) = copy();
+        let request = Request::new(session.clone(), question)
+            .with_arrival(arrival)
+            .with_switches(decision.switches.clone());
+        let decided = Arc::new((request, decision));
+        shadow.iter().for_each(|shadow| shadow.offer(decided.clone()));
+        self.log.iter().for_each(|log| log.offer(decided.clone()));
+    }
+
     fn may_warn(&self) -> bool {
         let now = crate::now();
         self.last_warning.swap(now, Relaxed) != now
@@ -57,18 +91,29 @@ impl Observed {
 
 impl Decide for Observed {
     fn session(&self, session: &Session, arrival: Arrival) -> Decision<Arp> {
-        self.observe("session", session, session.emergency, || self.engine.decide_session(session, arrival))
+        let decision = self
+            .observe("session", session, session.emergency, || self.engine.decide_session(session, arrival));
+        self.pass_on(session, arrival, || (Question::Session, decision.clone().map(Grant::Flow)));
+        decision
     }
 
     fn service(&self, session: &Session, service: &Service, arrival: Arrival) -> Decision<ServiceGrant> {
         let emergency = session.emergency || service.is_emergency();
-        self.observe("service", session, emergency, || self.engine.decide_service(session, service, arrival))
+        let decision = self
+            .observe("service", session, emergency, || self.engine.decide_service(session, service, arrival));
+        self.pass_on(session, arrival, || {
+            (Question::Service(service.clone()), decision.clone().map(Grant::Service))
+        });
+        decision
     }
 
     fn ue_request(&self, session: &Session, request: &UeRequest, arrival: Arrival) -> Decision<Arp> {
-        self.observe("ue_request", session, session.emergency, || {
-            self.engine.decide_ue_request(session, request, arrival)
-        })
+        let decide = || self.engine.decide_ue_request(session, request, arrival);
+        let decision = self.observe("ue_request", session, session.emergency, decide);
+        self.pass_on(session, arrival, || {
+            (Question::UeRequest(request.clone()), decision.clone().map(Grant::Flow))
+        });
+        decision
     }
 }
 

@@ -65,6 +65,7 @@ impl Core {
     pub(crate) fn problems(&self) -> Vec<String> {
         let nrf =
             self.nrf_problem.lock().as_ref().map(|cause| format!("not registered with the NRF: {cause}"));
-        self.deployment.problem().into_iter().chain(nrf).collect()
+        let log = self.pcf.decider().log.as_ref().and_then(|log| log.problem());
+        self.deployment.problem().into_iter().chain(nrf).chain(log).collect()
     }
 }

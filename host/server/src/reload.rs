@@ -2,10 +2,11 @@
 
 use std::{os::unix::fs::MetadataExt, path::PathBuf, sync::Arc, time::Duration};
 
+use arpeggio_engine::Candidate;
 use tokio::signal::unix::Signal;
 use tracing::info;
 
-use crate::{Candidate, Core};
+use crate::Core;
 
 /// Polling works on every file system, and through any chain of symbolic links.
 const POLL: Duration = Duration::from_millis(250);

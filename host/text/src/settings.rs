@@ -47,11 +47,6 @@ impl Settings {
         self.source.name()
     }
 
-    /// The document that they were read from.
-    pub fn toml(&self) -> &str {
-        self.source.as_str()
-    }
-
     /// The JSON object that the policy is given. Comments, layout and key order do not show in it.
     pub fn json(&self) -> &str {
         &self.json

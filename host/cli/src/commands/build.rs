@@ -6,10 +6,10 @@ use clap::ValueHint;
 use serde_json::json;
 
 use crate::{
-    cargo,
-    config::ConfigFile,
+    compile,
+    config::Config,
     output::{Output, Status, note},
-    source::Candidate,
+    source,
 };
 
 /// Compile a policy to a component, and print its path
@@ -20,15 +20,16 @@ pub(crate) struct Args {
     dir: PathBuf,
 }
 
-pub(crate) fn run(args: &Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
-    let built = cargo::build(&args.dir)?;
+pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Result<Status> {
+    let built = compile::build(&args.dir)?;
     let path = std::path::absolute(args.dir.join(format!("{}.wasm", built.name)))?;
     replace(&path, &built.component).with_context(|| format!("cannot write `{}`", path.display()))?;
     let bytes = built.component.len();
 
     // The component stands even so: other settings or another configuration may admit it.
-    let loader = Loader::new(config.engine_config())?;
-    let admitted = Candidate::built(&args.dir, built.component).and_then(|candidate| candidate.load(&loader));
+    let loader = Loader::new(config.engine_for_author())?;
+    let admitted =
+        source::built(&args.dir, built.component).and_then(|candidate| source::load(&candidate, &loader));
     match &admitted {
         Ok(policy) => note(format_args!(
             "built {}; settings are not part of it, so pass them with --settings",

@@ -2,16 +2,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use arpeggio_engine::{
-    BodyError, Decision, Lenient, Loader, Network, Report, Settings,
+    BodyError, Decision, Lenient, Loader, Network, Report,
     model::{Arrival, Grant, Question, Request, Switches},
 };
 use arpeggio_text::{Text, one_line};
 use clap::ValueHint;
 
 use crate::{
-    config::ConfigFile,
+    config::Config,
     output::{self, Output, Status},
-    source::{Candidate, Source},
+    source,
 };
 
 const EXAMPLES: &str = "\
@@ -36,12 +36,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE", conflicts_with = "service")]
     update: Option<PathBuf>,
 
-    /// A .wasm file, a policy's folder, or `builtin` [default: the configuration's, else builtin]
-    #[arg(long, value_hint = ValueHint::AnyPath)]
-    policy: Option<Source>,
+    #[arg(help = source::POLICY_HELP, long, value_hint = ValueHint::AnyPath)]
+    policy: Option<PathBuf>,
 
-    /// The policy's TOML settings [default: a folder's settings.toml, else the configuration's]
-    #[arg(long, value_name = "FILE")]
+    #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
     settings: Option<PathBuf>,
 
     /// Turn on one of the policy's switches, such as `disaster`; may be repeated
@@ -62,22 +60,21 @@ pub(crate) struct Args {
     established: bool,
 }
 
-pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
-    let loader = Loader::new(config.engine_config())?;
+pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
+    let loader = Loader::new(config.engine())?;
     let request = request(&args, &loader.config().network, output)?;
-    let candidate = Candidate::read(args.policy, args.settings, config)?;
-    let policy = candidate.load(&loader)?;
+    let candidate = source::read(args.policy.as_deref(), args.settings.as_deref(), config)?;
+    let policy = source::load(&candidate, &loader)?;
     for switch in request.switches.iter() {
-        let source = &candidate.source;
         ensure!(
             policy.info().switches.contains(switch),
-            "{source} has no switch `{switch}`; `arpeggio inspect` lists its switches"
+            "{candidate} has no switch `{switch}`; `arpeggio inspect` lists its switches"
         );
     }
 
     let decision = policy.decide(&request);
     let report = Report::new(&request, &decision);
-    output.print(&report, describe(&request, &decision, report.status(), &candidate.settings))
+    output.print(&report, describe(&request, &decision, report.status(), &candidate.settings_name()))
 }
 
 fn request(args: &Args, network: &Network, output: Output) -> anyhow::Result<Request> {
@@ -110,7 +107,7 @@ fn body<T>(
     Ok(body.value)
 }
 
-fn describe(request: &Request, decision: &Decision<Grant>, status: u16, settings: &Settings) -> String {
+fn describe(request: &Request, decision: &Decision<Grant>, status: u16, settings: &str) -> String {
     let mut rows = Vec::new();
     let mut row = |label: &str, value: String| rows.push((one_line(label, 40), value));
     match (&decision.verdict, &request.question) {
@@ -141,7 +138,7 @@ fn describe(request: &Request, decision: &Decision<Grant>, status: u16, settings
     let because =
         decision.decided_by.problem().map(|problem| format!(", because {problem}")).unwrap_or_default();
     row("decided by", format!("{}{because}", decision.decided_by.name()));
-    row("policy", format!("{}, with {}", decision.policy, settings.name()));
+    row("policy", format!("{}, with {}", decision.policy, settings));
 
     let verdict = decision.verdict.as_ref().map_or_else(|rejection| rejection.cause.as_ref(), |_| "granted");
     format!("{status} {verdict}{}", output::rows(&rows))

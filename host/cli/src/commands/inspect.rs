@@ -5,26 +5,24 @@ use clap::ValueHint;
 use serde_json::json;
 
 use crate::{
-    config::ConfigFile,
+    config::Config,
     output::{self, Output, Status},
-    source::{Candidate, Source},
+    source,
 };
 
 /// Show who a policy is, and whether it would be admitted
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A .wasm file, a policy's folder, or `builtin` [default: the configuration's, else builtin]
-    #[arg(value_hint = ValueHint::AnyPath)]
-    policy: Option<Source>,
+    #[arg(help = source::POLICY_HELP, value_hint = ValueHint::AnyPath)]
+    policy: Option<PathBuf>,
 
-    /// The policy's TOML settings [default: a folder's settings.toml, else the configuration's]
-    #[arg(long, value_name = "FILE")]
+    #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
     settings: Option<PathBuf>,
 }
 
-pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
-    let candidate = Candidate::read(args.policy, args.settings, config)?;
-    let policy = candidate.load(&Loader::new(config.engine_config())?)?;
+pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
+    let candidate = source::read(args.policy.as_deref(), args.settings.as_deref(), config)?;
+    let policy = source::load(&candidate, &Loader::new(config.engine())?)?;
     let info = policy.info();
     let switches: Vec<&str> = info.switches.iter().collect();
 
@@ -34,14 +32,14 @@ pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Re
         "digest": info.digest,
         "settingsDigest": info.settings_digest,
         "switches": switches,
-        "bytes": candidate.component.len(),
+        "bytes": candidate.component.bytes.len(),
         "memoryBytes": policy.memory_bytes(),
     });
     let rows = output::rows(&[
         ("digest", info.digest.clone()),
-        ("settings", format!("{} ({:.19})", candidate.settings.name(), info.settings_digest)),
+        ("settings", format!("{} ({:.19})", candidate.settings_name(), info.settings_digest)),
         ("switches", if switches.is_empty() { "none".into() } else { switches.join(", ") }),
-        ("size", format!("{} KiB", candidate.component.len().div_ceil(1024))),
+        ("size", format!("{} KiB", candidate.component.bytes.len().div_ceil(1024))),
         ("memory", format!("{} KiB once configured", policy.memory_bytes() / 1024)),
         ("admission", "passed".into()),
     ]);

@@ -1,15 +1,15 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use arpeggio_engine::{Settings, model::Switches};
-use arpeggio_server::admin::{self, Command, PolicyStatus, Request, Upload};
+use arpeggio_engine::model::Switches;
+use arpeggio_server::admin::{self, Command, PolicyStatus, Request, ShadowStatus, Upload};
 use arpeggio_text::one_line;
 use clap::ValueHint;
 
 use crate::{
-    config::ConfigFile,
+    config::Config,
     output::{self, Finding, Output, Status},
-    source::{Candidate, Source},
+    source,
 };
 
 /// Act on a running PCF, through the admin socket that its configuration names
@@ -27,15 +27,25 @@ enum Action {
     Load {
         /// A .wasm file, a policy's folder, or `builtin` [default: the active one]
         #[arg(value_hint = ValueHint::AnyPath)]
-        policy: Option<Source>,
+        policy: Option<PathBuf>,
 
-        /// The policy's TOML settings [default: a folder's settings.toml, else the configuration's]
-        #[arg(long, value_name = "FILE")]
+        #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
         settings: Option<PathBuf>,
+
+        /// Run it beside the active policy on live traffic, where it decides nothing
+        #[arg(long, conflicts_with = "reapply")]
+        shadow: bool,
 
         #[command(flatten)]
         live: Live,
     },
+    /// Make the shadow policy active
+    Promote {
+        #[command(flatten)]
+        live: Live,
+    },
+    /// Stop running the shadow policy
+    Discard,
     /// Make the previous policy active again
     Rollback {
         #[command(flatten)]
@@ -49,7 +59,7 @@ enum Action {
         #[command(flatten)]
         live: Live,
     },
-    /// Show the active and the previous policy, the switches and the sessions
+    /// Show the policies, the switches, the sessions, and where a shadow policy differs
     Status,
 }
 
@@ -66,11 +76,14 @@ enum State {
     Off,
 }
 
-pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
+pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
     let (command, reapply) = match args.action {
-        Action::Load { policy, settings, live } => {
-            (Command::Load(upload(policy, settings, config)?), live.reapply)
+        Action::Load { policy, settings, shadow, live } => {
+            let upload = upload(policy.as_deref(), settings.as_deref(), config)?;
+            (if shadow { Command::Shadow(upload) } else { Command::Load(upload) }, live.reapply)
         }
+        Action::Promote { live } => (Command::Promote, live.reapply),
+        Action::Discard => (Command::Discard, false),
         Action::Rollback { live } => (Command::Rollback, live.reapply),
         Action::Switch { name, state, live } => {
             Switches::new([&name])?;
@@ -78,7 +91,7 @@ pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Re
         }
         Action::Status => (Command::Status, false),
     };
-    let socket = &config.admin.socket;
+    let socket = &config.server.admin.socket;
     let response = admin::ask(socket, &Request { command, reapply }).with_context(|| {
         format!(
             "no PCF answers at `{}`; run `arpeggio serve`, and give both the same --config and user",
@@ -92,14 +105,11 @@ pub(crate) fn run(args: Args, config: &ConfigFile, output: Output) -> anyhow::Re
     output.print(&status, describe(&status))
 }
 
-fn upload(policy: Option<Source>, settings: Option<PathBuf>, config: &ConfigFile) -> anyhow::Result<Upload> {
+fn upload(policy: Option<&Path>, settings: Option<&Path>, config: &Config) -> anyhow::Result<Upload> {
     Ok(match (policy, settings) {
         (None, None) => Upload::Configured,
-        (None, Some(path)) => {
-            let settings = Settings::read(path)?;
-            Upload::Settings { name: settings.name().into(), toml: settings.toml().into() }
-        }
-        (policy, settings) => Upload::Candidate(Candidate::read(policy, settings, config)?.into()),
+        (None, Some(path)) => Upload::Settings(source::read_settings(path)?),
+        (policy, settings) => Upload::Candidate(source::read(policy, settings, config)?),
     })
 }
 
@@ -134,6 +144,17 @@ fn describe(status: &admin::Status) -> String {
             .iter()
             .map(|done| ("reapplied", format!("{} of {} sessions changed", done.changed, done.sessions))),
     );
+    if let Some(shadow) = &status.shadow {
+        let ShadowStatus { compared, differing, faults, dropped, .. } = shadow;
+        rows.push(("shadow", policy(&shadow.policy)));
+        rows.push((
+            "",
+            format!(
+                "differs in {differing} of {compared} decisions; faults: {faults}; not compared: {dropped}"
+            ),
+        ));
+        rows.extend(shadow.differences.iter().take(10).map(|difference| ("", difference.to_string())));
+    }
     rows.extend(status.problems.iter().map(|problem| ("problem", one_line(problem, 1000))));
     format!("active: {}{}", policy(&status.active), output::rows(&rows))
 }

@@ -1,12 +1,13 @@
 use anyhow::Context;
+use arpeggio_engine::SignedFile;
 use arpeggio_server::{Configured, Server};
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
 use crate::{
-    config::{ConfigFile, LogLevel},
+    config::{Config, LogLevel},
     output::{Output, Status},
-    source::{Candidate, Source},
+    source,
 };
 
 /// Run the PCF: N7 and N5 on HTTP/2
@@ -16,14 +17,13 @@ use crate::{
 #[derive(clap::Args)]
 pub(crate) struct Args {}
 
-pub(crate) fn run(config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
+pub(crate) fn run(config: &Config, output: Output) -> anyhow::Result<Status> {
     // Lines are dropped before a full pipe can hold up a call. The guard flushes the last ones.
     let (writer, _flush) = tracing_appender::non_blocking::NonBlockingBuilder::default()
         .buffered_lines_limit(16_384)
         .finish(std::io::stderr());
     let logs = tracing_subscriber::fmt().with_writer(writer).with_target(false).with_max_level(match config
-        .log
-        .level
+        .log_level
     {
         LogLevel::Warn => LevelFilter::WARN,
         LogLevel::Info => LevelFilter::INFO,
@@ -37,7 +37,7 @@ pub(crate) fn run(config: &ConfigFile, output: Output) -> anyhow::Result<Status>
 
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let served = runtime.block_on(async {
-        let server = Server::bind(config.server_config(), configured(config)).await?;
+        let server = Server::bind(config.server.clone(), configured(config)).await?;
         let (sbi, metrics) = (server.sbi_address(), server.metrics_address());
         let also =
             metrics.map(|address| format!(", metrics on http://{address}/metrics")).unwrap_or_default();
@@ -53,15 +53,15 @@ pub(crate) fn run(config: &ConfigFile, output: Output) -> anyhow::Result<Status>
     served
 }
 
-fn configured(config: &ConfigFile) -> Configured {
-    let mut files = Vec::from_iter(config.engine.settings.clone());
-    match &config.engine.policy {
-        Source::Builtin => {}
-        Source::Path(folder) if folder.is_dir() => files.push(folder.join("settings.toml")),
-        Source::Path(file) => files.push(file.clone()),
-    }
-    let config = config.clone();
-    Configured::new(files, move || {
-        Candidate::read(None, None, &config).map(Into::into).map_err(|error| format!("{error:#}"))
-    })
+fn configured(config: &Config) -> Configured {
+    let policy = config
+        .policy
+        .as_ref()
+        .map(|path| if path.is_dir() { path.join("settings.toml") } else { path.clone() });
+    let files = policy
+        .iter()
+        .chain(&config.settings)
+        .flat_map(|file| [SignedFile::signature_path(file), file.clone()]);
+    let (files, config) = (files.collect(), config.clone());
+    Configured::new(files, move || source::read(None, None, &config).map_err(|error| format!("{error:#}")))
 }

@@ -9,10 +9,10 @@ use clap::ValueHint;
 use serde::Serialize;
 
 use crate::{
-    cargo,
-    config::ConfigFile,
+    compile,
+    config::Config,
     output::{Output, Status},
-    source::Candidate,
+    source,
 };
 
 /// Run a policy's cases against its compiled component
@@ -44,12 +44,12 @@ struct Summary<'a> {
     cases: Vec<Outcome<'a>>,
 }
 
-pub(crate) fn run(args: &Args, config: &ConfigFile, output: Output) -> anyhow::Result<Status> {
-    let mut config = config.engine_config();
-    let mut candidate = Candidate::built(&args.dir, cargo::build(&args.dir)?.component)?;
+pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Result<Status> {
+    let mut config = config.engine_for_author();
+    let candidate = source::built(&args.dir, compile::build(&args.dir)?.component)?;
     // The folder's own settings must be admitted, even if every file of cases brings others.
-    let own = (candidate.settings.clone(), config.reserved_levels);
-    let own_policy = candidate.load(&Loader::new(config.clone())?)?;
+    let own = (candidate.read_settings()?, config.reserved_levels);
+    let own_policy = source::load(&candidate, &Loader::new(config.clone())?)?;
 
     let suites = cases::load(&args.dir, &Surroundings { network: config.network.clone(), reserved: own.1 })?;
     let mut cases = Vec::new();
@@ -57,8 +57,9 @@ pub(crate) fn run(args: &Args, config: &ConfigFile, output: Output) -> anyhow::R
         let policy = if (&suite.settings, suite.reserved) == (&own.0, own.1) {
             own_policy.clone()
         } else {
-            (candidate.settings, config.reserved_levels) = (suite.settings.clone(), suite.reserved);
-            candidate.load(&Loader::new(config.clone())?)?
+            config.reserved_levels = suite.reserved;
+            let loaded = Loader::new(config.clone())?.load(&candidate.component.bytes, &suite.settings);
+            loaded.map_err(|error| source::refusal(&candidate, &error))?
         };
         cases.extend(suite.cases.iter().map(|case| try_case(&policy, case)));
     }

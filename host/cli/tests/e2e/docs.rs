@@ -36,11 +36,11 @@ fn follow(page: &str) {
     while let Some(folder) = folders.pop() {
         for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
             match path.extension().and_then(|extension| extension.to_str()) {
-                None => folders.push(path),
+                _ if path.is_dir() => folders.push(path),
                 Some("json" | "toml") => drop(
                     scratch.write(path.strip_prefix(root()).unwrap().to_str().unwrap(), localised(&path)),
                 ),
-                Some(_) => {}
+                _ => {}
             }
         }
     }
@@ -85,6 +85,11 @@ fn the_shipped_policies() {
 #[test]
 fn a_first_call() {
     follow("docs/first-call.md");
+}
+
+#[test]
+fn changing_a_policy() {
+    follow("docs/changing-a-policy.md");
 }
 
 #[test]

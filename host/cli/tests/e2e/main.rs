@@ -10,5 +10,7 @@ mod decide;
 mod docs;
 mod guards;
 mod pcf;
+mod signing;
 mod support;
 mod swap;
+mod sweep;

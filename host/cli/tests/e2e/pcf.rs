@@ -10,3 +10,4 @@ mod operating;
 mod schema;
 mod sessions;
 mod under_load;
+mod watching;

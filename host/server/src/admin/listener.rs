@@ -15,10 +15,10 @@ use tokio::{
 use tracing::{debug, info};
 
 use super::{Command, Request, Response, Status, Upload, line};
-use crate::{Candidate, Core, StartError, reapply};
+use crate::{Core, StartError, reapply};
 
-/// The largest component in base64, and the largest settings with every character escaped.
-const MAX_REQUEST: u64 = 48 << 20;
+/// The largest component and settings, in base64.
+const MAX_REQUEST: u64 = 24 << 20;
 
 /// Removes its socket when it is dropped.
 pub(crate) struct Listener {
@@ -92,11 +92,10 @@ async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
     match request.command {
         Command::Status => {}
         Command::Load(Upload::Configured) => core.reload().await?,
-        Command::Load(Upload::Candidate(candidate)) => core.load(candidate).await?,
-        Command::Load(Upload::Settings { name, toml }) => {
-            let active = Candidate::clone(&core.deployment.active_candidate());
-            core.load(Candidate { settings_name: name, settings: toml, ..active }).await?;
-        }
+        Command::Load(upload) => core.load(upload).await?,
+        Command::Shadow(upload) => core.shadow(upload).await?,
+        Command::Promote => core.promote().await?,
+        Command::Discard => core.discard().map(drop)?,
         Command::Rollback => core.rollback().await?,
         Command::Switch { name, on } => {
             engine.set_switch(&name, on).map_err(|error| error.to_string())?;
@@ -109,6 +108,7 @@ async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
     Ok(Status {
         active,
         previous,
+        shadow: core.pcf.decider().shadow.load().as_ref().map(|shadow| shadow.status()),
         switches: engine.switches(),
         sessions: counts.sessions,
         emergency_sessions: counts.emergency_sessions,

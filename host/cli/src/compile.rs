@@ -1,4 +1,5 @@
-//! Compiles a policy's folder to a component: cargo for the module, `wit-component` for the rest.
+//! Compiles a policy's folder to a component: cargo or make for the module, and `wit-component`
+//! for the rest.
 
 use std::{
     io::{BufRead, BufReader, IsTerminal},
@@ -49,8 +50,12 @@ struct Diagnostic {
 }
 
 pub(crate) fn build(folder: &Path) -> anyhow::Result<Built> {
-    let (name, stack_kib) = package(folder)?;
-    let module = compile(folder, stack_kib)?;
+    let (name, module) = if folder.join("Makefile").is_file() && !folder.join("Cargo.toml").exists() {
+        make(folder)?
+    } else {
+        let (name, stack_kib) = package(folder)?;
+        (name, cargo(folder, stack_kib)?)
+    };
     let module = std::fs::read(&module).with_context(|| format!("cannot read `{}`", module.display()))?;
     let component = wit_component::ComponentEncoder::default()
         .validate(true)
@@ -63,6 +68,19 @@ pub(crate) fn build(folder: &Path) -> anyhow::Result<Built> {
             )
         })?;
     Ok(Built { name, component })
+}
+
+/// For other languages. Returns the folder's name and the path of the core module.
+fn make(folder: &Path) -> anyhow::Result<(String, PathBuf)> {
+    const MODULE: &str = "build/module.wasm";
+    let mut make = Command::new("make");
+    let status = make.current_dir(folder).args(["--silent", MODULE]).stdout(std::io::stderr()).status();
+    ensure!(
+        status.context("cannot run `make`")?.success(),
+        "`{}` does not compile; make says why above",
+        folder.display()
+    );
+    Ok((folder.canonicalize()?.file_name().unwrap_or_default().to_string_lossy().into(), folder.join(MODULE)))
 }
 
 /// The package's name and stack size.
@@ -86,7 +104,7 @@ fn package(folder: &Path) -> anyhow::Result<(String, u32)> {
 }
 
 /// Returns the path of the core module.
-fn compile(folder: &Path, stack_kib: u32) -> anyhow::Result<PathBuf> {
+fn cargo(folder: &Path, stack_kib: u32) -> anyhow::Result<PathBuf> {
     let is_watched = std::io::stderr().is_terminal();
     let mut cargo = Command::new("cargo")
         .current_dir(folder)

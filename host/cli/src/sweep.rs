@@ -1,0 +1,131 @@
+//! Every class of request, for `check` and `diff`.
+//!
+//! A request is a point with one value on each axis. The few main values of all axes are crossed
+//! fully. The others are added one, two, three… at a time, for as long as a budget lasts.
+
+mod axes;
+mod merge;
+mod named;
+mod outcome;
+mod reproduce;
+mod table;
+
+use arpeggio_engine::{
+    Config, Policy, Settings,
+    model::{Request, Switches},
+};
+
+use self::axes::{Axis, Draft};
+pub(crate) use self::{outcome::Outcome, reproduce::Reproduction, table::Table};
+
+/// Requests in one section. It takes about a second.
+const BUDGET: u64 = 100_000;
+const THOROUGH_BUDGET: u64 = 3_000_000;
+
+pub(crate) const CAVEAT: &str =
+    "It is a sweep and not a proof: a policy can still go wrong on a value or a mix that it did not try.";
+
+/// For each axis, the index of a value.
+type Point = Vec<u16>;
+
+/// One kind of question, such as calls.
+pub(crate) struct Section {
+    pub(crate) title: &'static str,
+    axes: Vec<Axis>,
+    points: Vec<Point>,
+    config: Config,
+}
+
+pub(crate) struct Sweep {
+    pub(crate) sections: Vec<Section>,
+    /// Values in the settings that there was no room for.
+    pub(crate) left_out: usize,
+}
+
+impl Sweep {
+    /// Covers the switches and settings of all of `policies`.
+    pub(crate) fn new(
+        policies: &[(&Policy, Settings)],
+        config: &Config,
+        thorough: bool,
+    ) -> anyhow::Result<Self> {
+        let named = named::Named::in_settings(policies.iter().map(|(_, settings)| settings))?;
+        let switches = Switches::new(policies.iter().flat_map(|(policy, _)| policy.info().switches.iter()))?;
+        let section = |(title, axes): (_, Vec<Axis>)| {
+            let points = points(&axes, if thorough { THOROUGH_BUDGET } else { BUDGET });
+            Section { title, axes, points, config: config.clone() }
+        };
+        Ok(Self {
+            sections: axes::sections(config, &named, &switches).into_iter().map(section).collect(),
+            left_out: named.left_out,
+        })
+    }
+
+    pub(crate) fn requests(&self) -> usize {
+        self.sections.iter().map(|section| section.points.len()).sum()
+    }
+}
+
+impl Section {
+    /// What `judge` makes of each request, in order, worked out on all cores.
+    pub(crate) fn map<T: Send>(&self, judge: impl Fn(&Request) -> T + Sync) -> Vec<T> {
+        let threads = std::thread::available_parallelism().map_or(1, usize::from);
+        let work = |points: &[Point]| {
+            points.iter().map(|point| judge(&self.draft(point).request(&self.config))).collect::<Vec<T>>()
+        };
+        std::thread::scope(|scope| {
+            let chunks = self.points.chunks(self.points.len().div_ceil(threads).max(1));
+            let workers: Vec<_> = chunks.map(|points| scope.spawn(|| work(points))).collect();
+            workers
+                .into_iter()
+                .flat_map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect()
+        })
+    }
+
+    /// The request that [`Section::map`] judged at `index`.
+    pub(crate) fn request(&self, index: usize) -> Option<Request> {
+        Some(self.draft(self.points.get(index)?).request(&self.config))
+    }
+
+    fn draft(&self, point: &Point) -> Draft {
+        let mut draft = Draft::new(&self.config);
+        let values =
+            self.axes.iter().zip(point).filter_map(|(axis, &index)| axis.values.get(usize::from(index)));
+        values.for_each(|value| (value.apply)(&mut draft));
+        draft
+    }
+}
+
+/// The points with as many rare values at once as the budget allows, and at least one.
+fn points(axes: &[Axis], budget: u64) -> Vec<Point> {
+    // `counts[n]` is the number of points with exactly `n` rare values.
+    let mut counts = vec![1u64];
+    for axis in axes {
+        let (main, rare) = (axis.main as u64, (axis.values.len() - axis.main) as u64);
+        let (same, one_fewer) = (counts.iter().chain(&[0]), [0].iter().chain(&counts));
+        counts = same
+            .zip(one_fewer)
+            .map(|(same, fewer)| same.saturating_mul(main).saturating_add(fewer.saturating_mul(rare)))
+            .collect();
+    }
+    let totals = counts.iter().scan(0u64, |total, count| {
+        *total = total.saturating_add(*count);
+        Some(*total)
+    });
+    let depth = totals.take_while(|&total| total <= budget).count().saturating_sub(1).max(1);
+
+    let mut points = vec![(Point::new(), 0)];
+    for axis in axes {
+        let extend = |(point, rare): (Point, usize)| {
+            let choices = if rare < depth { axis.values.len() } else { axis.main };
+            (0..choices).map(move |index| {
+                ([&point[..], &[index as u16]].concat(), rare + usize::from(index >= axis.main))
+            })
+        };
+        points = points.into_iter().flat_map(extend).collect();
+    }
+    // The plainest requests first, so that they are the ones shown to reproduce a fault.
+    points.sort_by_key(|&(_, rare)| rare);
+    points.into_iter().map(|(point, _)| point).collect()
+}

@@ -1,0 +1,76 @@
+//! The networks, areas and other values that a policy's settings name, told apart by their form.
+
+use std::collections::BTreeSet;
+
+use arpeggio_engine::{Settings, model::*};
+use serde_json::Value;
+
+/// Of one kind of value whose form is known.
+const MOST: usize = 2000;
+/// Any other word is tried as each kind of id, and as a DNN.
+const MOST_WORDS: usize = 40;
+
+#[derive(Default)]
+pub(super) struct Named {
+    pub(super) plmns: BTreeSet<Plmn>,
+    pub(super) areas: BTreeSet<Tai>,
+    pub(super) cells: BTreeSet<Cell>,
+    pub(super) slices: BTreeSet<Slice>,
+    pub(super) urns: BTreeSet<ServiceUrn>,
+    /// Whole, or their start.
+    pub(super) identities: BTreeSet<String>,
+    pub(super) words: BTreeSet<String>,
+    pub(super) left_out: usize,
+}
+
+impl Named {
+    pub(super) fn in_settings<'a>(all: impl Iterator<Item = &'a Settings>) -> serde_json::Result<Self> {
+        let mut named = Self::default();
+        for settings in all {
+            named.visit(&serde_json::from_str(settings.json())?);
+        }
+        Ok(named)
+    }
+
+    fn visit(&mut self, value: &Value) {
+        match value {
+            Value::String(text) if !self.take(text) => {
+                self.left_out += add(&mut self.words, text.clone(), MOST_WORDS)
+            }
+            Value::Array(items) => items.iter().for_each(|item| self.visit(item)),
+            Value::Object(members) => members.iter().for_each(|(key, member)| {
+                self.take(key);
+                self.visit(member);
+            }),
+            _ => {}
+        }
+    }
+
+    /// Returns whether `text` has a known form.
+    fn take(&mut self, text: &str) -> bool {
+        let urn = ServiceUrn::from(text);
+        self.left_out += if let Ok(plmn) = text.parse() {
+            add(&mut self.plmns, plmn, MOST)
+        } else if let Ok(area) = text.parse() {
+            add(&mut self.areas, area, MOST)
+        } else if let Ok(cell) = text.parse() {
+            add(&mut self.cells, cell, MOST)
+        } else if let Ok(slice) = text.parse() {
+            add(&mut self.slices, slice, MOST)
+        } else if urn.is_emergency() || text.starts_with("urn:") {
+            add(&mut self.urns, urn, MOST)
+        } else if ["imsi-", "nai-", "msisdn-", "imei-", "imeisv-"].iter().any(|kind| text.starts_with(kind)) {
+            add(&mut self.identities, text.into(), MOST)
+        } else {
+            return text.is_empty() || text.parse::<ResPrio>().is_ok();
+        };
+        true
+    }
+}
+
+/// Returns 1 if there is no room for it.
+fn add<T: Ord>(set: &mut BTreeSet<T>, value: T, most: usize) -> usize {
+    let is_left_out = set.len() >= most && !set.contains(&value);
+    set.extend((!is_left_out).then_some(value));
+    is_left_out.into()
+}

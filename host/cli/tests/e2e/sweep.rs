@@ -1,0 +1,145 @@
+//! `check` and `diff`, and the mistakes that they are there to show.
+
+use std::{fs, process::Command};
+
+use serde_json::{Value, json};
+
+use crate::support::{Scratch, arpeggio, has, root, run};
+
+/// With single spaces, so that the width of columns does not matter.
+fn squeezed(text: &str) -> String {
+    text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
+}
+
+#[test]
+fn the_built_in_policy_passes_and_its_table_fits_a_screen() {
+    let text = squeezed(&arpeggio(["check"]).exits(0).stdout);
+    has(
+        &text,
+        &[
+            "session URN priority service caller resPrio media gets\n",
+            "emergency sos… any any any voice, text, signalling ARP 1, pre-empts, protected, free, identities\n",
+            "ordinary not sos MPS home, no SIM 5–8 any ARP 7, pre-empts\n",
+            "ordinary roamer 9–15 as subscribed\n",
+            "a sweep and not a proof",
+        ],
+    );
+    assert!(text.ends_with("\npassed\n") && text.lines().count() < 50, "{text}");
+}
+
+#[test]
+fn five_mistakes_in_settings_show() {
+    let scratch = Scratch::new();
+    let diff = |policy: &str, old: &str, new: &str| {
+        let (old, new) = (scratch.write("old.toml", old), scratch.write("new.toml", new));
+        squeezed(
+            &arpeggio(["diff", policy, policy, "--old-settings", &old, "--new-settings", &new])
+                .exits(1)
+                .stdout,
+        )
+    };
+    // 1. A stray digit.
+    let checked = arpeggio(["check", "--settings", &scratch.write("s.toml", "emergency_video_level = 12")])
+        .exits(0)
+        .stdout;
+    has(
+        &checked,
+        &["warning: emergency ranks below or with ordinary traffic: ARP 12 for service `sos` (VIDEO)"],
+    );
+
+    // 2. A partner's code with a third digit. 3. A misspelt sub-service. 4. A misspelt id.
+    let changes = diff(
+        "builtin",
+        "partner_plmns = ['262-01']\nsub_services.'sos.ecall'.video_level = 1\nmps.ids = ['wps']",
+        "partner_plmns = ['262-001']\nsub_services.'sos.ecal'.video_level = 1\nmps.ids = ['wsp']",
+    );
+    let row = |parts: &[&str]| {
+        assert!(
+            changes.lines().any(|line| parts.iter().all(|part| line.contains(part))),
+            "{parts:?} in\n{changes}"
+        )
+    };
+    row(&["from 262-01, in 262-01", "ARP 4, pre-empts → ARP 9"]);
+    row(&["sos.ecall.automatic", "video", "ARP 1, pre-empts, protected, free, identities → ARP 2"]);
+    row(&["MPS `wps`", "ARP 8, pre-empts → ARP 9"]);
+
+    // 5. One wrong tracking area among many.
+    let areas = |last| {
+        format!(
+            "areas = {:?}",
+            (1..20).chain([last]).map(|tac| format!("001-01-{tac:06x}")).collect::<Vec<_>>()
+        )
+    };
+    has(
+        &diff("policies/disaster", &areas(0x2a), &areas(0xa2)),
+        &["disaster 001-01-00002a none", "retry after 300 s → ARP 11"],
+    );
+}
+
+#[test]
+fn five_mistakes_in_code_show() {
+    let scratch = Scratch::new();
+    let folder = scratch.path("planted");
+    arpeggio(["new", &folder]).exits(0);
+    let source = |name: &str| fs::read_to_string(root().join("policies/emergency/src").join(name)).unwrap();
+    scratch.write("planted/src/settings.rs", source("settings.rs"));
+    let plant = |mistakes: &[(&str, &str)]| {
+        let code = mistakes.iter().fold(
+            source("lib.rs").replace("#[cfg(feature = \"export\")]", ""),
+            |code, (right, wrong)| {
+                has(&code, &[right]);
+                code.replacen(right, wrong, 1)
+            },
+        );
+        scratch.write("planted/src/lib.rs", code);
+        arpeggio(["build", &folder]).exits(0).stdout.trim().to_owned()
+    };
+
+    // 6. Emergency can be pre-empted. 7. An index that is out of range for one `resPrio`, which no
+    // probe of admission has. 8. A reserved level for one sub-service off the emergency session.
+    let policy = plant(&[
+        ("MediaGrant::free(Arp::preempting(level))", "MediaGrant::free(Arp::yielding(level))"),
+        ("let step = self", "let _ = [(); 15][usize::from(res_prio.get() % 16 + 13) % 16];\nlet step = self"),
+        (
+            "let level = if session.emergency {",
+            "let level = if session.emergency || urn.as_str() == \"sos.police\" {",
+        ),
+    ]);
+    let found: Value = serde_json::from_str(&arpeggio(["check", &policy, "--json"]).exits(1).stdout).unwrap();
+    has(found["warnings"][0].as_str().unwrap(), &["emergency can be pre-empted"]);
+    let failures = found["failures"].as_array().unwrap();
+    assert_eq!(failures.len(), 2);
+    for (failure, kind) in failures.iter().zip(["reserved-level", "trap"]) {
+        let command = failure["reproduce"]["command"].as_str().unwrap().replacen(
+            "arpeggio",
+            env!("CARGO_BIN_EXE_arpeggio"),
+            1,
+        );
+        let decided = run(Command::new("bash").args(["-c", &format!("{command} --json")])).json();
+        assert_eq!(decided["fault"], json!({"kind": kind, "message": failure["problem"]}));
+    }
+
+    // 9. Text is no longer essential. 10. Outbound roamers are forgotten.
+    let policy = plant(&[
+        ("MediaType::Audio | MediaType::Text", "MediaType::Audio"),
+        ("Roaming::Outbound => partners", "Roaming::Outbound => true || partners"),
+    ]);
+    let changes = squeezed(&arpeggio(["diff", "builtin", &policy]).exits(1).stdout);
+    has(
+        &changes,
+        &[
+            "text ARP 1, pre-empts, protected, free, identities → ARP 2",
+            "outbound roamer 3–8 ARP 9 → as subscribed",
+        ],
+    );
+}
+
+#[test]
+fn tight_fuel_is_warned_of_and_no_change_is_no_finding() {
+    let scratch = Scratch::new();
+    let puppet = scratch.write("puppet.wasm", &*crate::support::PUPPET);
+    let most = arpeggio(["check", &puppet, "--json"]).json()["mostFuel"].as_u64().unwrap();
+    let config = scratch.write("c.toml", format!("engine.limits.fuel = {}", most * 19 / 10));
+    has(&arpeggio(["check", &puppet, "--config", &config]).exits(0).stdout, &["fuel is near its limit"]);
+    assert_eq!(arpeggio(["diff", &puppet, &puppet, "--json"]).json()["changed"], 0);
+}

@@ -1,0 +1,102 @@
+//! One line of the decision log.
+
+use arpeggio_engine::{Decision, Report, model::*};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// Rises only when a record's meaning changes. New members do not change it.
+const VERSION: u32 = 1;
+
+/// A request and the decision that it got.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Record<D = Value> {
+    version: u32,
+    /// Whether its identities are masked, so that a policy that looks at them may not replay it.
+    pub masked: bool,
+    arrival: Arrival,
+    switches: Switches,
+    session: Session,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    service: Option<Service>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ue_request: Option<UeRequest>,
+    /// As `arpeggio decide --json` prints it.
+    pub decision: D,
+}
+
+/// Why a line is no record.
+#[derive(Debug, thiserror::Error)]
+pub enum RecordError {
+    /// A later release wrote it.
+    #[error("has format version {0}, and this release reads version {VERSION}; use a later `arpeggio`")]
+    Version(u64),
+    /// It is damaged, or something else.
+    #[error("is no record of a decision: {0}")]
+    Json(#[from] serde_json::Error),
+}
+
+impl Record {
+    /// Reads one line.
+    pub fn parse(line: &[u8]) -> Result<Self, RecordError> {
+        let tree: Value = serde_json::from_slice(line)?;
+        match tree.get("version").and_then(Value::as_u64) {
+            Some(version) if version != u64::from(VERSION) => Err(RecordError::Version(version)),
+            _ => Ok(serde_json::from_value(tree)?),
+        }
+    }
+
+    /// The request, to be decided again.
+    pub fn request(&self) -> Request {
+        let question =
+            self.service.clone().map(Question::Service).or(self.ue_request.clone().map(Question::UeRequest));
+        let request = Request::new(self.session.clone(), question.unwrap_or(Question::Session));
+        request.with_arrival(self.arrival).with_switches(self.switches.clone())
+    }
+}
+
+/// Appends a record and its line end.
+pub(crate) fn write(out: &mut Vec<u8>, request: &Request, decision: &Decision<Grant>, masked: bool) {
+    let (mut request, mut decision) = (request.clone(), decision.clone());
+    if masked {
+        let Session { supi, gpsi, pei, .. } = &mut request.session;
+        for identity in [supi, gpsi, pei].into_iter().flatten() {
+            let hidden = mask(identity);
+            // A careless policy may have put it in its reason.
+            let number = identity.split_once('-').map_or(identity.as_str(), |(_, number)| number);
+            if number.len() > 4 && decision.reason.contains(number) {
+                decision.reason = decision.reason.replace(number, "***").into();
+            }
+            *identity = hidden;
+        }
+    }
+    let report = Report::new(&request, &decision);
+    let (service, ue_request) = match request.question {
+        Question::Service(service) => (Some(service), None),
+        Question::UeRequest(wanted) => (None, Some(wanted)),
+        _ => (None, None),
+    };
+    let Request { arrival, switches, session, .. } = request;
+    let record = Record {
+        version: VERSION,
+        masked,
+        arrival,
+        switches,
+        session,
+        service,
+        ue_request,
+        decision: report,
+    };
+    // Only a map key that is no string could fail, and a record has none.
+    let _ = serde_json::to_writer(&mut *out, &record);
+    out.push(b'\n');
+}
+
+/// An IMSI keeps the six digits that hold its network, so that rules about roaming replay.
+fn mask(identity: &str) -> String {
+    match identity.split_once('-') {
+        Some(("imsi", digits)) => format!("imsi-{digits:.6}***"),
+        Some((kind @ ("msisdn" | "extid" | "imei" | "imeisv" | "nai" | "mac"), _)) => format!("{kind}-***"),
+        _ => "***".into(),
+    }
+}
