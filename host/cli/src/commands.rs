@@ -9,4 +9,5 @@ pub(crate) mod new;
 pub(crate) mod policy;
 pub(crate) mod serve;
 pub(crate) mod signing;
+pub(crate) mod sim;
 pub(crate) mod test;

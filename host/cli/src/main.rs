@@ -12,7 +12,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{build, check, decide, diff, inspect, new, policy, serve, signing, test},
+    commands::{build, check, decide, diff, inspect, new, policy, serve, signing, sim, test},
     config::Config,
     output::{Output, Status},
 };
@@ -48,6 +48,7 @@ enum Command {
     Inspect(inspect::Args),
     Check(check::Args),
     Diff(diff::Args),
+    Sim(sim::Args),
     Keygen(signing::Keygen),
     Sign(signing::Sign),
     Verify(signing::Verify),
@@ -76,6 +77,7 @@ fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
         Command::Inspect(args) => inspect::run(args, &config, output),
         Command::Check(args) => check::run(&args, &config, output),
         Command::Diff(args) => diff::run(&args, &config, output),
+        Command::Sim(args) => sim::run(&args, &config, output),
         Command::Keygen(args) => signing::keygen(&args, output),
         Command::Sign(args) => signing::sign(&args, output),
         Command::Verify(args) => signing::verify(&args, &config, output),

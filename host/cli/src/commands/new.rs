@@ -73,6 +73,7 @@ fn sdk_manifest(workspace: &str) -> anyhow::Result<String> {
     let mut manifest: toml::Table = workspace.parse()?;
     manifest.retain(|key, _| key == "workspace");
     if let Some(toml::Value::Table(workspace)) = manifest.get_mut("workspace") {
+        workspace.remove("default-members");
         workspace.insert("members".into(), vec!["guest"].into());
     }
     Ok(manifest.to_string())

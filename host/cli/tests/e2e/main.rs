@@ -11,6 +11,7 @@ mod docs;
 mod guards;
 mod pcf;
 mod signing;
+mod sim;
 mod support;
 mod swap;
 mod sweep;
