@@ -1,5 +1,6 @@
 //! The glue between a [`Policy`] and the component's exports. Only `export_policy!` names it.
 
+mod arena;
 mod convert;
 mod heap;
 
@@ -46,6 +47,7 @@ impl<P: Package> wit::Guest for P {
         let policy: P::Policy = settings::configure(&json, reserved)
             .map_err(|error| wit::SettingsError { path: error.path, message: error.message })?;
         CONFIGURED.with(|configured| drop(configured.set((Box::new(policy), reserved))));
+        arena::open();
         Ok(())
     }
 

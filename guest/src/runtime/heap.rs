@@ -16,8 +16,7 @@ use talc::{
 
 const PAGE: usize = 64 * 1024;
 
-#[global_allocator]
-static HEAP: TalcSyncCell<Pages, WasmBinning> = TalcSyncCell::new_wasm(Pages { end: None });
+pub(super) static HEAP: TalcSyncCell<Pages, WasmBinning> = TalcSyncCell::new_wasm(Pages { end: None });
 
 unsafe extern "C" {
     /// The linker puts this after the stack and the static data.
@@ -25,7 +24,7 @@ unsafe extern "C" {
 }
 
 #[derive(Debug)]
-struct Pages {
+pub(super) struct Pages {
     /// Where the heap ends, once there is one.
     end: Option<NonNull<u8>>,
 }

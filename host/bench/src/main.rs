@@ -1,2 +1,71 @@
-//! x
-fn main(){}
+//! Arpeggio's speed, beside engines that have no sandbox. `docs/performance.md` has the method.
+
+mod engine;
+mod mix;
+mod peers;
+mod serving;
+mod sessions;
+mod timing;
+
+use anyhow::{Result, bail};
+use serde_json::{Map, Value, json};
+
+/// That of the `arpeggio` binary. The peers have it too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// One ratio or size, and what it should be.
+struct Figure {
+    key: &'static str,
+    label: &'static str,
+    value: f64,
+    target: Target,
+    /// What it was worked out from.
+    detail: String,
+}
+
+#[derive(Clone, Copy)]
+enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+fn main() -> Result<()> {
+    let (mut as_json, mut all) = (false, false);
+    for argument in std::env::args().skip(1) {
+        match argument.as_str() {
+            "--json" => as_json = true,
+            "--all" => all = true,
+            child if child.starts_with(serving::CHILD) => return serving::child(child),
+            other => bail!("unknown argument `{other}`; give --json, --all, both or neither"),
+        }
+    }
+    let medians = engine::contest()?;
+    let mut figures = engine::figures(&medians)?;
+    if all {
+        figures.push(serving::figure()?);
+        figures.extend(sessions::figures()?);
+    }
+
+    if as_json {
+        let mut report: Map<String, Value> =
+            figures.iter().map(|figure| (figure.key.into(), figure.value.into())).collect();
+        report.insert(
+            "median_ns".into(),
+            medians.iter().map(|(name, time)| (*name, json!(time.round()))).collect(),
+        );
+        println!("{:#}", Value::from(report));
+        return Ok(());
+    }
+    println!("One service decision, median");
+    medians.iter().for_each(|(name, time)| println!("  {name:28} {:8.2} µs", time / 1e3));
+    println!();
+    for Figure { label, value, target, detail, .. } in figures {
+        let (bound, is_met) = match target {
+            Target::AtLeast(bound) => (format!("≥ {bound}"), value >= bound),
+            Target::AtMost(bound) => (format!("≤ {bound}"), value <= bound),
+        };
+        println!("  {label:52} {value:6.2}  {bound:6} {:6} {detail}", if is_met { "met" } else { "MISSED" });
+    }
+    Ok(())
+}

@@ -1,5 +1,6 @@
 //! One module for each command: its arguments, and a `run`.
 
+pub(crate) mod bench;
 pub(crate) mod build;
 pub(crate) mod check;
 pub(crate) mod decide;

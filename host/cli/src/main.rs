@@ -12,10 +12,14 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{build, check, decide, diff, inspect, new, policy, serve, signing, sim, test},
+    commands::{bench, build, check, decide, diff, inspect, new, policy, serve, signing, sim, test},
     config::Config,
     output::{Output, Status},
 };
+
+/// A request is many small allocations, often freed on another thread.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const EXIT_STATUS: &str = "\
 Exit status:
@@ -46,6 +50,7 @@ enum Command {
     Test(test::Args),
     Build(build::Args),
     Inspect(inspect::Args),
+    Bench(bench::Args),
     Check(check::Args),
     Diff(diff::Args),
     Sim(sim::Args),
@@ -75,6 +80,7 @@ fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
         Command::Test(args) => test::run(&args, &config, output),
         Command::Build(args) => build::run(&args, &config, output),
         Command::Inspect(args) => inspect::run(args, &config, output),
+        Command::Bench(args) => bench::run(&args, &config, output),
         Command::Check(args) => check::run(&args, &config, output),
         Command::Diff(args) => diff::run(&args, &config, output),
         Command::Sim(args) => sim::run(&args, &config, output),

@@ -75,12 +75,8 @@ impl Policy {
 
     pub(crate) fn session(&self, session: &Session, arrival: Arrival, switches: &Switches) -> Decision<Arp> {
         let declared = self.declared(switches);
-        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
-            lift::flow(guest.call_session(
-                store,
-                lower::session(session),
-                lower::context(arrival, &declared),
-            )?)
+        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
+            lift::flow(callee.session(store, lower::session(session), lower::context(arrival, &declared))?)
         });
         self.decision(self.guards(session).session(outcome), switches, fuel)
     }
@@ -94,14 +90,10 @@ impl Policy {
     ) -> Decision<ServiceGrant> {
         let declared = self.declared(switches);
         let media: Vec<_> = service.media.iter().map(lower::media).collect();
-        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
+        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
             let context = lower::context(arrival, &declared);
-            let answer = guest.call_service(
-                store,
-                lower::session(session),
-                lower::service(service, &media),
-                context,
-            )?;
+            let answer =
+                callee.service(store, lower::session(session), lower::service(service, &media), context)?;
             lift::service(answer, media.len())
         });
         self.decision(self.guards(session).service(service, outcome), switches, fuel)
@@ -115,9 +107,9 @@ impl Policy {
         switches: &Switches,
     ) -> Decision<Arp> {
         let declared = self.declared(switches);
-        let (outcome, fuel) = self.0.sandbox.run(|guest, store| {
+        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
             let context = lower::context(arrival, &declared);
-            lift::flow(guest.call_ue_request(
+            lift::flow(callee.ue_request(
                 store,
                 lower::session(session),
                 lower::ue_request(request),

@@ -12,7 +12,10 @@ use crate::{
     config::bytes,
     error::brief,
     runtime::{CORE_INSTANCES, TABLE_ELEMENTS, TABLES},
-    wit::{Guest, GuestIndices},
+    wit::{
+        Guest, GuestIndices,
+        callee::{Callee, Exports},
+    },
 };
 
 pub(crate) type Store = wasmtime::Store<Allowance>;
@@ -39,6 +42,7 @@ pub(crate) struct Running {
 /// A configured policy, and the instances that are kept of it.
 pub(crate) struct Sandbox {
     prepared: Prepared,
+    exports: Exports,
     /// `None` under [`Isolation::Fresh`].
     idle: Option<Mutex<Vec<Running>>>,
     memory_bytes: usize,
@@ -90,7 +94,8 @@ impl Sandbox {
     pub(crate) fn new(prepared: Prepared, isolation: Isolation) -> Result<Self, LoadError> {
         let memory_bytes = bytes(prepared.limits.memory_kib) - prepared.start()?.store.data().bytes;
         let idle = (isolation == Isolation::Reuse).then(Mutex::default);
-        Ok(Self { prepared, idle, memory_bytes })
+        let exports = Exports::of(prepared.pre.component()).ok_or(LoadError::NotAPolicy)?;
+        Ok(Self { prepared, exports, idle, memory_bytes })
     }
 
     pub(crate) fn memory_bytes(&self) -> usize {
@@ -100,25 +105,32 @@ impl Sandbox {
     /// Makes one call, and returns the fuel that it used as well.
     pub(crate) fn run<A>(
         &self,
-        call: impl FnOnce(&Guest, &mut Store) -> Result<A, Fault>,
+        call: impl FnOnce(Callee, &mut Store) -> Result<A, Fault>,
     ) -> (Result<A, Fault>, u64) {
-        let idle = || self.idle.as_ref().map(|idle| idle.lock().unwrap_or_else(PoisonError::into_inner));
-        let kept = idle().and_then(|mut idle| idle.pop());
-        let mut running = match kept.map_or_else(|| self.prepared.start_again(), Ok) {
-            Ok(running) => running,
-            Err(fault) => return (Err(fault), 0),
-        };
-
         let fuel = self.prepared.limits.fuel;
-        let refuelled = running.store.set_fuel(fuel).map_err(Fault::from);
-        let outcome = refuelled.and_then(|()| call(&running.guest, &mut running.store));
-        let used = fuel.saturating_sub(running.store.get_fuel().unwrap_or(0));
-
-        // After a fault nothing in the instance can be trusted.
-        if let (Ok(_), Some(mut idle)) = (&outcome, idle()) {
-            idle.push(running);
-        }
-        (outcome, used)
+        let metered = |callee: Callee, store: &mut Store| {
+            let outcome = store.set_fuel(fuel).map_err(Fault::from).and_then(|()| call(callee, store));
+            (outcome, fuel.saturating_sub(store.get_fuel().unwrap_or(0)))
+        };
+        let ran = match &self.idle {
+            None => self
+                .prepared
+                .instantiate(fuel)
+                .map(|(mut store, instance)| metered(Callee::Once(instance, &self.exports), &mut store)),
+            Some(idle) => {
+                let idle = || idle.lock().unwrap_or_else(PoisonError::into_inner);
+                let kept = idle().pop();
+                kept.map_or_else(|| self.prepared.start_again(), Ok).map(|mut running| {
+                    let (outcome, used) = metered(Callee::Kept(&running.guest), &mut running.store);
+                    // After a fault nothing in the instance can be trusted.
+                    if outcome.is_ok() {
+                        idle().push(running);
+                    }
+                    (outcome, used)
+                })
+            }
+        };
+        ran.unwrap_or_else(|fault| (Err(fault), 0))
     }
 }
 

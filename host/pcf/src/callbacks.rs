@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use arpeggio_sbi::n7_decision::SmPolicyNotification;
 use serde_json::json;
 
 use crate::{
@@ -118,12 +119,17 @@ impl Association {
             let (path, body) = match notice {
                 ToSmf::Update(changes) => (
                     "update",
-                    json!({"resourceUri": self.uri, "smPolicyDecision": self.write(changes, &config.rules)}),
+                    to_json(&SmPolicyNotification {
+                        resource_uri: &self.uri,
+                        sm_policy_decision: self.write(changes, &config.rules),
+                    }),
                 ),
                 // TS 29.512 4.2.3.3
-                ToSmf::Terminate => ("terminate", json!({"resourceUri": self.uri, "cause": "UNSPECIFIED"})),
+                ToSmf::Terminate => {
+                    ("terminate", to_json(&json!({"resourceUri": self.uri, "cause": "UNSPECIFIED"})))
+                }
             };
-            callback(Peer::Smf, below(&self.notification_uri, path), to_json(&body), *priority)
+            callback(Peer::Smf, below(&self.notification_uri, path), body, *priority)
         });
         let af = self.to_af.queue.front().filter(|_| af_is_due);
         let af = af.map(|(notice, priority)| {

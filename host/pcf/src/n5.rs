@@ -223,7 +223,10 @@ impl App {
     }
 
     fn patched(&self, patches: impl IntoIterator<Item = Value>) -> Result<Box<str>, ProblemDetails> {
-        let mut request = serde_json::from_str(&self.request).unwrap_or_default();
+        // A member that was skipped when it came, such as a number out of range, can fail here.
+        let request = serde_json::from_str(&self.request)
+            .map_err(|error| format!("the context cannot be patched: {error}"));
+        let mut request: Value = request.map_err(BodyError::InvalidFormat)?;
         patches.into_iter().for_each(|patch| merge_patch(&mut request, patch));
         let request = request.to_string();
         if request.len() > MAX_BODY {
@@ -267,13 +270,16 @@ fn unwrap(mut context: Value) -> Value {
 
 /// Without a usable address of its own, a subscription has the context's.
 fn check_events_uri(data: &AppSessionContextReqData, tree: &mut Value, ignored: &mut Vec<Flaw>) {
-    let uri = data.ev_subsc.as_ref().and_then(|subscription| subscription.notif_uri.as_ref());
-    if let Some(Err(flaw)) = uri.map(|uri| check_uri("/ascReqData/evSubsc/notifUri", uri)) {
+    if let Some(flaw) = events_uri_flaw(data) {
         ignored.push(flaw);
         tree.get_mut("evSubsc")
             .and_then(Value::as_object_mut)
             .map(|subscription| subscription.remove("notifUri"));
     }
+}
+
+fn events_uri_flaw(data: &AppSessionContextReqData) -> Option<Flaw> {
+    check_uri("/ascReqData/evSubsc/notifUri", data.ev_subsc.as_ref()?.notif_uri.as_ref()?).err()
 }
 
 pub(crate) fn not_found() -> ProblemDetails {

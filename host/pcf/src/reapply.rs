@@ -42,6 +42,8 @@ impl<D: Decide> Pcf<D> {
 
     fn decide_again(&self, association: &mut Association, arrival: Arrival) -> bool {
         let before = association.snapshot();
+        let in_doubt: Vec<u32> =
+            association.rules.iter().filter(|rule| rule.in_doubt).map(|rule| rule.number).collect();
         let carries_emergency = association.class() == Class::Emergency;
         let envelope = Envelope { arrival, emergency: carries_emergency, ..Envelope::default() };
         let priority = envelope.callback_priority(association.priority);
@@ -59,6 +61,8 @@ impl<D: Decide> Pcf<D> {
             self.decide_service_again(association, id, arrival);
         }
         self.decide_ue_rules_again(association, arrival);
+        // Only what has changed is pushed. Settling a doubt is left to the next patch.
+        association.rules.iter_mut().for_each(|rule| rule.in_doubt = in_doubt.contains(&rule.number));
         association.notify_smf(before, priority)
     }
 

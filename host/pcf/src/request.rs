@@ -109,7 +109,11 @@ impl<D: Decide> Pcf<D> {
         let emergency = matches!(read, Ok((_, Class::Emergency)));
         if !emergency && !message.body.is_empty() && message.content_type.is_some_and(|media| !is_json(media))
         {
-            return Err(ProblemDetails::new(415, "", "the content type must be application/json"));
+            return Err(ProblemDetails::new(
+                415,
+                "",
+                "the content type must be application/json, or for a patch application/merge-patch+json",
+            ));
         }
         let (action, class) = read?;
         let mut header = |name: &str, value: Option<&str>, parse: fn(&str) -> Option<u64>| {

@@ -61,7 +61,9 @@ impl Network {
             Err(missing @ BodyError::MandatoryMissing { .. }) => {
                 // Any object can be read as a bare patch, so it must show that it is one.
                 let bare = AppSessionContextReqData::read(json)?;
-                Some(bare).filter(|bare| self.service(&Session::ims(), &bare.value) != Service::default()).ok_or(missing)?
+                Some(bare)
+                    .filter(|bare| self.service(&Session::ims(), &bare.value) != Service::default())
+                    .ok_or(missing)?
             }
             wrapped => wrapped?.map(|context| context.asc_req_data),
         };

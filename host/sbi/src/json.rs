@@ -37,9 +37,14 @@ pub(crate) fn is_too_deep(json: &[u8]) -> bool {
 /// Valid JSON without its white space, for keeping.
 pub fn compact(json: &[u8]) -> Box<str> {
     let mut kept = Vec::with_capacity(json.len());
-    let significant =
-        scan(without_mark(json)).filter(|&(byte, outside)| !(outside && byte.is_ascii_whitespace()));
-    kept.extend(significant.map(|(byte, _)| byte));
+    let json = without_mark(json);
+    // Network functions send none. Not `any`, which cannot be vectorised.
+    if json.iter().fold(false, |found, &byte| found | (byte <= b' ')) {
+        let significant = scan(json).filter(|&(byte, outside)| !(outside && byte.is_ascii_whitespace()));
+        kept.extend(significant.map(|(byte, _)| byte));
+    } else {
+        kept.extend_from_slice(json);
+    }
     // serde does not check the text of a member that it skips.
     String::from_utf8(kept).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into()).into()
 }

@@ -34,6 +34,13 @@ pub struct SmPolicyDecision {
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
+pub struct SmPolicyNotification<'a> {
+    pub resource_uri: &'a str,
+    pub sm_policy_decision: SmPolicyDecision,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct SessionRule {
     pub sess_rule_id: &'static str,
     pub auth_sess_ambr: Ambr,

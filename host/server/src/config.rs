@@ -13,7 +13,7 @@ use arpeggio_engine::model::ValueError;
 use hyper::Uri;
 use serde::Deserialize;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Config {
     pub engine: arpeggio_engine::Config,
     pub pcf: arpeggio_pcf::Config,

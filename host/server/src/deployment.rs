@@ -193,13 +193,17 @@ impl Core {
 
     fn activate(&self, deployed: Deployed) {
         let (mut state, observed) = (self.deployment.state.lock(), self.pcf.decider());
+        state.problem = None;
+        // A deployment that is tried twice must not cost the operator the way back.
+        if state.previous.is_some() && deployed.policy.info() == state.active.policy.info() {
+            return info!("the policy is unchanged");
+        }
         observed.probation.begin(deployed.policy.clone(), self.config.rollback);
         observed.engine.swap(deployed.policy.clone());
         observed.shadow.load().iter().for_each(|shadow| shadow.restart_count());
         self.metrics.policy_changed("loaded");
         info!(policy = %deployed.policy.info(), settings = deployed.candidate.settings_name(), "activated a policy");
         state.previous = Some(std::mem::replace(&mut state.active, deployed));
-        state.problem = None;
     }
 }
 

@@ -17,7 +17,9 @@ pub fn page(title: &str, scenario: &Scenario, runs: &[Results]) -> Result<String
          <p>{} s in a cell of {} voice flows, seed {}. Each policy meets the same calls.</p>\n<main>\n",
         scenario.duration_s, scenario.cell.voice_flows, scenario.seed,
     );
-    for run in runs {
+    // The other policy is never swapped, so its charts mark no change.
+    let unchanged = Scenario { changes: Vec::new(), ..scenario.clone() };
+    for (run, scenario) in runs.iter().zip([scenario, &unchanged]) {
         writeln!(page, "<section>\n<h2>{}</h2>", escaped(&run.policy))?;
         table(&mut page, run)?;
         charts::occupancy(&mut page, scenario, run)?;

@@ -192,6 +192,15 @@ impl Scenario {
         Ok(scenario)
     }
 
+    /// Every switch that it turns on.
+    pub fn switches(&self) -> impl Iterator<Item = &str> {
+        self.changes
+            .iter()
+            .flat_map(|change| &change.switches)
+            .chain([&self.switches])
+            .flat_map(Switches::iter)
+    }
+
     /// The emerg-reg timer's value.
     pub(crate) fn emerg_reg(&self) -> crate::ue::EmergReg {
         crate::ue::EmergReg {

@@ -17,7 +17,7 @@ pub(crate) struct Session {
     /// Its number in the cell.
     number: u64,
     emergency: bool,
-    pub(crate) default_flow: Option<Qos>,
+    default_flow: Option<Qos>,
     rules: Vec<Rule>,
     last_bearer: u32,
     /// Counts starts and cancellations, so that a timer that was cancelled can be told by its number.
@@ -78,6 +78,12 @@ pub(crate) enum Event {
     TimerCancelled,
 }
 
+impl Decision {
+    pub(crate) fn default_flow(&self) -> Option<Qos> {
+        self.sess_rules.values().next().map(|rule| rule.auth_def_qos)
+    }
+}
+
 impl Session {
     pub(crate) fn new(number: u64, emergency: bool) -> Self {
         Self { number, emergency, ..Self::default() }
@@ -86,8 +92,7 @@ impl Session {
     /// Carries out a decision. `video_size` is what a guaranteed-rate rule other than voice takes.
     pub(crate) fn apply(&mut self, decision: Decision, cell: &mut Cell, video_size: u64) -> Vec<Event> {
         let mut events = Vec::new();
-        self.default_flow =
-            decision.sess_rules.into_values().next().map(|rule| rule.auth_def_qos).or(self.default_flow);
+        self.default_flow = decision.default_flow().or(self.default_flow);
         // Voice first, so that a call's own video does not take its room.
         let mut changes: Vec<_> = decision.qos_decs.into_iter().collect();
         changes.sort_by_key(|(_, data)| data.as_ref().map(|data| data.five_qi));
@@ -201,8 +206,11 @@ mod tests {
     const ARP: Arp = Arp::preempting(Level::HIGHEST);
     const CALL: Qos = Qos { five_qi: VOICE, arp: ARP };
 
-    /// An emergency session, and a way to push rules to it: an id and a 5QI, or none to remove.
-    fn session(voice_flows: u32) -> impl FnMut(&[(&str, Option<u8>)]) -> (Vec<Event>, bool) {
+    /// A rule's id and its 5QI, or none to remove it.
+    type Push = (&'static str, Option<u8>);
+
+    /// An emergency session, and a way to push rules to it.
+    fn session(voice_flows: u32) -> impl FnMut(&[Push]) -> (Vec<Event>, bool) {
         let (mut session, mut cell) = (Session::new(1, true), Cell::new(voice_flows));
         session.default_flow = Some(Qos { five_qi: 9, arp: ARP });
         move |rules| {

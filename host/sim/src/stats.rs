@@ -79,7 +79,7 @@ pub(crate) struct Checked {
     kind: Kind,
     key: &'static str,
     bound: f64,
-    found: f64,
+    found: Option<f64>,
     pub(crate) met: bool,
 }
 
@@ -194,7 +194,11 @@ impl Results {
                     "max_setup_s" => row.max_setup_s,
                     _ => row.connected_share(),
                 };
-                let met = if key.starts_with("max") { found <= bound } else { found >= bound };
+                // Nothing is shown about calls that were never made, or about the set-up of none.
+                let has_evidence = if key == "max_setup_s" { row.connected } else { row.attempts } > 0;
+                let met =
+                    has_evidence && if key.starts_with("max") { found <= bound } else { found >= bound };
+                let found = has_evidence.then_some(found);
                 self.expectations.push(Checked { kind: expectation.kind, key, bound, found, met });
             }
         }
@@ -265,11 +269,9 @@ impl Results {
             (self.faults > 0).then(|| format!("a guard or the fallback made {} decisions", self.faults)),
         );
         notes.extend(self.expectations.iter().map(|Checked { kind, key, bound, found, met }| {
-            format!(
-                "{}: {kind} {key} = {bound}, found {}",
-                if *met { "met" } else { "NOT MET" },
-                (found * 1e4).round() / 1e4
-            )
+            let found =
+                found.map_or("no such calls".into(), |found| ((found * 1e4).round() / 1e4).to_string());
+            format!("{}: {kind} {key} = {bound}, found {found}", if *met { "met" } else { "NOT MET" })
         }));
         notes
     }

@@ -29,7 +29,7 @@ type Decision struct {
 }
 
 // call runs one of the C functions, and turns its status and text into Go's.
-func call(function func(text **C.char) C.ArpeggioStatus) (string, error) {
+func call(function func(text **C.char) uint32) (string, error) {
 	var text *C.char
 	status := function(&text)
 	defer C.arpeggio_free_text(text)
@@ -42,7 +42,7 @@ func call(function func(text **C.char) C.ArpeggioStatus) (string, error) {
 // New makes an engine with the built-in policy.
 func New() (Engine, error) {
 	var handle *C.Arpeggio
-	_, err := call(func(text **C.char) C.ArpeggioStatus { return C.arpeggio_new(nil, &handle, text) })
+	_, err := call(func(text **C.char) uint32 { return C.arpeggio_new(nil, &handle, text) })
 	return Engine{handle}, err
 }
 
@@ -50,7 +50,7 @@ func New() (Engine, error) {
 func (engine Engine) Load(path string) error {
 	policy := C.CString(path)
 	defer C.free(unsafe.Pointer(policy))
-	_, err := call(func(text **C.char) C.ArpeggioStatus { return C.arpeggio_load(engine.handle, policy, nil, text) })
+	_, err := call(func(text **C.char) uint32 { return C.arpeggio_load(engine.handle, policy, nil, text) })
 	return err
 }
 
@@ -59,7 +59,7 @@ func (engine Engine) Service(session, service string) (decision Decision, err er
 	n7, n5 := C.CString(session), C.CString(service)
 	defer C.free(unsafe.Pointer(n7))
 	defer C.free(unsafe.Pointer(n5))
-	answer, err := call(func(text **C.char) C.ArpeggioStatus {
+	answer, err := call(func(text **C.char) uint32 {
 		return C.arpeggio_decide_service(engine.handle, n7, n5, false, C.ARPEGGIO_NO_PRIORITY, text)
 	})
 	if err == nil {

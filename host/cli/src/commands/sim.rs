@@ -83,9 +83,23 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
     for change in &scenario.changes {
         let swaps = change.policy.is_some() || change.settings.is_some();
         let policy = change.policy.as_deref().or(args.policy.as_deref());
-        let next = swaps.then(|| load(policy, change.settings.as_deref(), &plain)).transpose()?;
+        let next = swaps.then(|| load(policy, change.settings.as_deref(), &plain)).transpose();
+        let next = next.with_context(|| format!("{}: a [[change]]", args.scenario.display()))?;
         policies.name.extend(next.as_ref().map(|next| format!(", then {}", next.name)));
         policies.swaps.push(next.map(|next| next.first));
+    }
+    for switch in scenario.switches() {
+        if !policies
+            .swaps
+            .iter()
+            .flatten()
+            .chain([&policies.first])
+            .any(|policy| policy.info().switches.contains(switch))
+        {
+            output.warn(format_args!(
+                "the scenario turns on `{switch}`, but no policy of this run has that switch"
+            ));
+        }
     }
     let against = args.against.as_deref().or(args.html.is_some().then_some(Path::new("builtin")));
     let against =

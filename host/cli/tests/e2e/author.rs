@@ -59,6 +59,18 @@ fn an_edit_to_a_new_policy_shows_in_its_tests_and_its_decisions() {
 }
 
 #[test]
+fn bench_shows_time_fuel_and_memory() {
+    let found = arpeggio(["bench", "--json"]).json();
+    let [session, call] = [0, 1].map(|row| &found["decisions"][row]);
+    assert!(
+        session["fuel"].as_u64().unwrap() > 0 && session["fuel"].as_u64() < call["fuel"].as_u64(),
+        "{found}"
+    );
+    assert!(call["freshNs"].as_u64().unwrap() > 0 && call["reuseNs"].as_u64().unwrap() > 0, "{found}");
+    assert_eq!((&found["memoryBytes"], &call["decidedBy"]), (&65536.into(), &"policy".into()));
+}
+
+#[test]
 fn a_missing_target_gets_the_rustup_command() {
     let scratch = Scratch::new();
     scratch.write("p/Cargo.toml", "[package]\nname = 'p'\nedition = '2024'\n[workspace]");

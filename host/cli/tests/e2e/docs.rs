@@ -93,6 +93,11 @@ fn changing_a_policy() {
 }
 
 #[test]
+fn rehearsing_a_policy() {
+    follow("docs/simulation.md");
+}
+
+#[test]
 fn the_conformance_table_names_tests_that_exist() {
     let mut sources = String::new();
     let mut folders = vec![root().join("host")];
@@ -101,7 +106,7 @@ fn the_conformance_table_names_tests_that_exist() {
             if entry.file_type().unwrap().is_dir() {
                 folders.push(entry.path());
             } else if entry.path().extension().is_some_and(|extension| extension == "rs") {
-                sources += &fs::read_to_string(entry.path()).unwrap();
+                sources.extend(fs::read_to_string(entry.path()).unwrap().split_whitespace());
             }
         }
     }
@@ -110,6 +115,6 @@ fn the_conformance_table_names_tests_that_exist() {
     let tests: Vec<&str> = last_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
     assert!(tests.len() > 10);
     for test in tests {
-        assert!(sources.contains(&format!("#[test]\nfn {test}(")), "{test}");
+        assert!(sources.contains(&format!("#[test]fn{test}(")), "{test}");
     }
 }

@@ -1,6 +1,6 @@
 //! Tests of the whole product, with real compiled components. They are one binary, since each
 //! would link a compiler.
-#![expect(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+#![expect(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic, reason = "a test fails by panicking")]
 
 mod any;
 mod author;

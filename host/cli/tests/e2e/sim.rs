@@ -137,6 +137,17 @@ fn a_silent_pcscf_loses_calls_unless_emerg_reg_outlasts_the_transaction() {
 }
 
 #[test]
+fn a_run_that_shows_nothing_does_not_pass_for_one_that_does() {
+    let scenario =
+        format!("duration_s = 10\nswitches = ['disastr']\ncell.voice_flows = 1\n{}", traffic("mps", 0.0));
+    let run = sim(&format!("{scenario}[[expect]]\nkind = 'mps'\nmax_blocked = 0"), &[]).exits(1);
+    has(
+        &(run.stdout + &run.stderr),
+        &["NOT MET: mps max_blocked = 0, found no such calls", "no policy of this run has that switch"],
+    );
+}
+
+#[test]
 fn an_impossible_value_is_an_error_with_its_line() {
     let valid = format!("duration_s = 10\n[cell]\nvoice_flows = 10\n{}", traffic("mps", 0.1));
     for (from, to, parts) in [

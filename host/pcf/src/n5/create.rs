@@ -8,7 +8,10 @@ use arpeggio_sbi::{
     n5::{AppSessionContext, AppSessionContextReqData},
 };
 
-use super::{binding, check_events_uri, no_room, unwrap};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::{binding, check_events_uri, events_uri_flaw, no_room, unwrap};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{App, Association},
@@ -34,9 +37,7 @@ pub(crate) struct Create {
 
 impl Create {
     pub(crate) fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, BodyError> {
-        let (AppSessionContext { asc_req_data: data, .. }, tree) = read_tree(body, ignored)?;
-        let mut tree = unwrap(tree);
-        check_events_uri(&data, &mut tree, ignored);
+        let (data, json) = read_request(body, ignored)?;
 
         // These are optional in a patch, which has the same type.
         let absent = |pointer| match ignored.iter().find(|flaw| flaw.pointer == pointer) {
@@ -63,13 +64,32 @@ impl Create {
             // No session is known by a MAC address, so binding will fail.
             (.., Some(_)) => {}
         }
-        Ok(Self {
-            data,
-            addresses,
-            features: offered & Features::of(FEATURES),
-            json: tree.to_string().into(),
-        })
+        Ok(Self { data, addresses, features: offered & Features::of(FEATURES), json })
     }
+}
+
+/// The `ascReqData`, read and as text to keep. A tree is slow, and only repairs need one.
+fn read_request(
+    body: &[u8],
+    ignored: &mut Vec<Flaw>,
+) -> Result<(AppSessionContextReqData, Box<str>), BodyError> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Wrapper<'a> {
+        #[serde(borrow)]
+        asc_req_data: &'a RawValue,
+    }
+
+    if let ((read, None), Ok(wrapper)) =
+        (AppSessionContext::read_repaired(body)?, serde_json::from_slice::<Wrapper>(body))
+        && events_uri_flaw(&read.value.asc_req_data).is_none()
+    {
+        return Ok((read.value.asc_req_data, arpeggio_sbi::compact(wrapper.asc_req_data.get().as_bytes())));
+    }
+    let (AppSessionContext { asc_req_data: data, .. }, tree) = read_tree(body, ignored)?;
+    let mut tree = unwrap(tree);
+    check_events_uri(&data, &mut tree, ignored);
+    Ok((data, tree.to_string().into()))
 }
 
 impl<D: Decide> Pcf<D> {

@@ -64,9 +64,12 @@ pub(super) fn rules(
     defaults: &RuleDefaults,
 ) -> Result<(Vec<Spec>, Vec<Flaw>), ProblemDetails> {
     let (mut rules, mut ignored, mut last_number) = (Vec::new(), Vec::new(), None);
-    let mut tolerate = |cause, flaw| match class {
-        Class::Emergency => Ok(ignored.push(flaw)),
-        _ => Err(ProblemDetails::invalid(cause, flaw)),
+    let mut tolerate = |cause, flaw| {
+        if class != Class::Emergency {
+            return Err(ProblemDetails::invalid(cause, flaw));
+        }
+        ignored.push(flaw);
+        Ok(())
     };
     for (((number, key, component), media), granted) in
         data.components().into_iter().zip(&service.media).zip(&grant.media)

@@ -29,6 +29,9 @@ impl Association {
 
         // Two of the values have a space in 3GPP's own schema.
         let operation = request.rule_op.as_deref().unwrap_or_default().replace(' ', "");
+        if operation.is_empty() {
+            return Err(refused("`ueInitResReq` or its `ruleOp` is missing"));
+        }
         let (old, filters) = if operation == "CREATE_PCC_RULE" {
             if self.ue_rules().count() >= MAX_UE_RULES || self.rules.len() >= MAX_RULES {
                 return Err(refused("the session has as many rules as it may"));
@@ -54,7 +57,7 @@ impl Association {
                         .map(|(_, filter)| filter)
                         .collect()
                 }
-                _ => return Err(refused("`ruleOp` is missing or unknown")),
+                _ => return Err(refused("`ruleOp` is unknown")),
             };
             (Some(&old.spec), filters)
         };

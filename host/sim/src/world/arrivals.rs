@@ -28,7 +28,7 @@ pub(super) struct Caller {
     pub(super) roamer: bool,
     pub(super) has_sim: bool,
     pub(super) asks_for_resources: bool,
-    /// How long the PSAP's callback lasts, if there is one.
+    /// How long the PSAP's callback lasts, if there is one. It takes a number to call.
     pub(super) callback: Option<Time>,
 }
 
@@ -67,7 +67,7 @@ impl Source {
             roamer,
             has_sim: !lacks_sim,
             asks_for_resources,
-            callback: is_called_back.then_some(callback),
+            callback: (is_called_back && !lacks_sim).then_some(callback),
         }
     }
 }

@@ -31,7 +31,7 @@ impl World<'_> {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let request = Sm { id: SESSION_ID, request: Some(RequestType::InitialEmergency), ..Sm::default() };
         if let Routed::Smf(..) = self.amf.route(&mut call.at_amf, Payload::Sm(request)) {
-            self.trace(id, (Amf, Smf), "24.501 5.4.5.2.3", || "5GSM message, with the emergency DNN".into());
+            self.trace(id, (Amf, Smf), "24.501 5.4.5.2.3", || "forwarded, with emergency DNN".into());
             self.later(self.delays()[1], id, Step::AtSmf);
         } else {
             self.tell_ue(id, Input::TransportError);
@@ -46,14 +46,15 @@ impl World<'_> {
             return self.end_call(id, Some(Fate::Rejected));
         };
         call.policy = Some(path.into());
-        self.apply(id, serde_json::from_slice(&reply.body).unwrap_or_default());
+        let decision: smf::Decision = serde_json::from_slice(&reply.body).unwrap_or_default();
+        let flow = decision.default_flow();
+        self.trace(id, (Pcf, Smf), "23.501 5.16.4.7", || {
+            flow.map(|flow| format!("default flow: {}", short(flow))).unwrap_or_default()
+        });
+        self.apply(id, decision);
 
         let [radio, core, _] = self.delays();
         if is_emergency {
-            let flow = self.calls.get(&id).and_then(|call| call.at_smf.default_flow);
-            self.trace(id, (Pcf, Smf), "23.501 5.16.4.7", || {
-                flow.map(|flow| format!("201: default flow {}", short(flow))).unwrap_or_default()
-            });
             self.trace(id, (Smf, Ue), "", || "PDU session accepted".into());
             self.later(3 * core + radio, id, Step::Ue(Input::BearerUp));
         } else {

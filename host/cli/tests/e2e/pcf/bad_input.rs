@@ -42,15 +42,15 @@ fn a_wrong_request_names_its_cause_and_place_and_changes_nothing() {
             "/ascReqData/medComponents/a~1b",
         ),
     ] {
-        assert_eq!(pcf.create(name, changes).is_problem(400, cause).body["invalidParams"][0]["param"], param);
+        assert_eq!(pcf.create(name, changes).problem(400, cause).body["invalidParams"][0]["param"], param);
     }
 
     let body = pcf.body(IMS, json!({})).to_string();
     let deep = body.replacen('{', &format!("{{\"x\": {}{},", "[".repeat(40), "]".repeat(40)), 1);
     for text in ["", "[]", "{\"dnn\"", &deep] {
-        pcf.raw("POST", N7, &[], text).is_problem(400, "INVALID_MSG_FORMAT");
+        pcf.raw("POST", N7, &[], text).problem(400, "INVALID_MSG_FORMAT");
     }
-    pcf.raw("POST", &format!("{session}/delete"), &[], "{").is_problem(400, "INVALID_MSG_FORMAT");
+    pcf.raw("POST", &format!("{session}/delete"), &[], "{").problem(400, "INVALID_MSG_FORMAT");
     pcf.raw("POST", N7, &[], &" ".repeat(65 << 10)).is(413);
     pcf.raw("POST", N7, &[("content-type", "text/plain")], &body).is(415);
     for priority in ["32", "07", "+1", "high"] {
@@ -58,8 +58,8 @@ fn a_wrong_request_names_its_cause_and_place_and_changes_nothing() {
         assert_eq!(refused.body["invalidParams"][0]["param"], "header 3gpp-Sbi-Message-Priority");
     }
     assert_eq!(pcf.raw("PUT", &format!("{N5}/1"), &[], "").is(405).header("allow"), "GET, PATCH");
-    pcf.get("/npcf-smpolicycontrol/v2/sm-policies").is_problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND");
-    pcf.get(&format!("{N7}/99999999999999999999999")).is_problem(404, "POLICY_ASSOCIATION_NOT_FOUND");
+    pcf.get("/npcf-smpolicycontrol/v2/sm-policies").problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND");
+    pcf.get(&format!("{N7}/99999999999999999999999")).problem(404, "POLICY_ASSOCIATION_NOT_FOUND");
 
     assert_eq!((&pcf.status()["sessions"], &pcf.status()["appSessions"]), (&json!(1), &json!(0)));
     pcf.get(&session).is(200);

@@ -53,11 +53,11 @@ fn an_emergency_call_from_each_af_on_each_smf() {
             pcf.delete(call.header("location")).is(204);
             let removed = pcf.smf.decision();
             assert_eq!((ids(&removed), only(&removed["pccRules"])), (ids(installed), &Value::Null));
-            pcf.get(call.header("location")).is_problem(404, "APPLICATION_SESSION_CONTEXT_NOT_FOUND");
+            pcf.get(call.header("location")).problem(404, "APPLICATION_SESSION_CONTEXT_NOT_FOUND");
             rule_ids.extend(ids(installed));
         }
         pcf.send("POST", &format!("{session}/delete"), &pcf.body(delete, json!({}))).is(204);
-        pcf.get(session).is_problem(404, "POLICY_ASSOCIATION_NOT_FOUND");
+        pcf.get(session).problem(404, "POLICY_ASSOCIATION_NOT_FOUND");
     }
     assert_eq!(std::collections::BTreeSet::from_iter(&rule_ids).len(), 6, "no rule id is used again");
     assert_eq!((&pcf.status()["sessions"], &pcf.status()["appSessions"]), (&json!(0), &json!(0)));
@@ -121,13 +121,13 @@ fn an_emergency_session_refuses_ordinary_services_and_ue_requests() {
     let session = pcf.open(SOS, json!({}));
     for urn in [Value::Null, json!("counseling"), json!("test.sos")] {
         pcf.create("n5-kamailio-call-stock-on-emergency-pdu", json!({"servUrn": urn}))
-            .is_problem(403, "UNAUTHORIZED_NON_EMERGENCY_SESSION");
+            .problem(403, "UNAUTHORIZED_NON_EMERGENCY_SESSION");
     }
     for wanted in
         [json!({}), json!({"ueInitResReq": null}), json!({"ueInitResReq": {"packFiltInfo": 7, "ruleOp": []}})]
     {
         pcf.update(&session, pcf.body("n7-free5gc-update-res-mo-re", wanted))
-            .is_problem(403, "ERROR_TRAFFIC_MAPPING_INFO_REJECTED");
+            .problem(403, "ERROR_TRAFFIC_MAPPING_INFO_REJECTED");
     }
     assert_eq!((pcf.rules(&session), &pcf.status()["appSessions"]), (vec![], &json!(0)));
     pcf.smf.has_nothing();

@@ -92,8 +92,8 @@ fn a_subscription_can_be_made_replaced_and_ended() {
     let rules = ids(&pcf.smf.decision());
     let uri = format!("{call}/events-subscription");
 
-    pcf.raw("DELETE", &uri, &[], "").is_problem(404, "SUBSCRIPTION_NOT_FOUND");
-    pcf.send("PUT", &uri, &json!({})).is_problem(400, "MANDATORY_IE_MISSING");
+    pcf.raw("DELETE", &uri, &[], "").problem(404, "SUBSCRIPTION_NOT_FOUND");
+    pcf.send("PUT", &uri, &json!({})).problem(400, "MANDATORY_IE_MISSING");
     assert_eq!(pcf.send("PUT", &uri, &subscribed(&pcf)).is(201).header("location"), uri);
     assert_eq!(pcf.smf.decision()["lastReqRuleData"][0]["refPccRuleIds"], json!(rules));
     pcf.send("PUT", &uri, &json!({"events": [{"event": "FAILED_RESOURCES_ALLOCATION"}]})).is(200);
@@ -125,7 +125,7 @@ fn a_stalled_smf_gets_one_callback_at_a_time_and_delays_nobody_else() {
     let refused = (0..40)
         .map(|_| pcf.create(CALL, json!({"medComponents": {"1": component(2, "TEXT")}})))
         .find(|answer| answer.status != 201);
-    refused.unwrap().is_problem(503, "NF_CONGESTION");
+    refused.unwrap().problem(503, "NF_CONGESTION");
 
     drop(stall);
     assert_eq!(level(&slow.decision()), 11);
@@ -145,6 +145,8 @@ fn a_silent_smf_is_tried_three_times_and_ends_no_emergency_call() {
     pcf.af.has_nothing();
     pcf.smf.has_nothing();
     assert_eq!(pcf.rules(&session), ids(&first));
+
+    assert_eq!(pcf.policy(&["switch", "x", "off", "--reapply", "--json"]).json()["reapplied"]["changed"], 0);
 
     // An SMF that no longer knows the session will never delete it.
     drop(stall);

@@ -199,7 +199,7 @@ impl Answer {
     }
 
     #[track_caller]
-    pub(super) fn is_problem(self, status: u16, cause: &str) -> Self {
+    pub(super) fn problem(self, status: u16, cause: &str) -> Self {
         assert_eq!(
             (self.status, self.body["cause"].as_str().unwrap_or_default()),
             (status, cause),

@@ -128,11 +128,11 @@ fn a_refused_patch_changes_nothing() {
     pcf.policy(&["switch", "disaster", "on"]).exits(0);
     let video = json!({"afAppId": "changed", "medComponents": {"1": component(2, "VIDEO")}});
     let refused =
-        pcf.patch(&call, video.clone()).is_problem(403, "REQUESTED_SERVICE_TEMPORARILY_NOT_AUTHORIZED");
+        pcf.patch(&call, video.clone()).problem(403, "REQUESTED_SERVICE_TEMPORARILY_NOT_AUTHORIZED");
     assert_eq!(refused.header("retry-after"), "300");
     let barred =
         json!({"medComponents": {"0": {"medSubComps": {"0": {"fDescs": ["deny out ip from any to any"]}}}}});
-    pcf.patch(&call, barred).is_problem(400, "FILTER_RESTRICTIONS");
+    pcf.patch(&call, barred).problem(400, "FILTER_RESTRICTIONS");
     assert_eq!(state(), before);
     pcf.smf.has_nothing();
 

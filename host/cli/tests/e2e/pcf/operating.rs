@@ -25,6 +25,8 @@ fn a_load_takes_effect_a_refusal_changes_nothing_and_a_rollback_goes_back() {
     has(&pcf.policy(&["load", &puppet]).exits(0).stdout, &["active: puppet 1", "previous  emergency"]);
     assert_eq!(emergency_level(&pcf), 2);
 
+    // The same again keeps the way back.
+    pcf.policy(&["load", &puppet]).exits(0);
     let broken = pcf.scratch.write("broken.toml", "always = 'loop'");
     pcf.policy(&["load", "--settings", &broken]).fails(1, &["puppet.wasm` is refused", "ran out of fuel"]);
     pcf.policy(&["load", &broken]).fails(1, &["is not a WebAssembly component"]);

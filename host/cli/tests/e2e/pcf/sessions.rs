@@ -43,7 +43,7 @@ fn the_newer_of_two_colliding_creates_wins() {
     };
     let old = create("37.845").is(201);
     let call = pcf.open(CALL, json!({}));
-    create("37.844").is_problem(403, "LATE_OVERLAPPING_REQUEST");
+    create("37.844").problem(403, "LATE_OVERLAPPING_REQUEST");
     pcf.get(old.header("location")).is(200);
 
     create("38.000").is(201);
@@ -98,7 +98,7 @@ fn a_service_binds_by_address_and_hints_only_break_ties() {
         json!({"ueIpv4": "198.51.100.99"}),
         json!({"ueIpv4": "2001:db8:0:2::5"}),
     ] {
-        pcf.create(CALL, stranger).is_problem(500, "PDU_SESSION_NOT_AVAILABLE");
+        pcf.create(CALL, stranger).problem(500, "PDU_SESSION_NOT_AVAILABLE");
     }
 }
 
@@ -141,7 +141,7 @@ fn a_granted_ue_request_becomes_a_rule_that_the_ue_can_change_and_delete() {
 
     assert!(only(&ask(json!({"ruleOp": "DELETE_PCC_RULE"})).is(200).body["pccRules"]).is_null());
     for impossible in [json!({"ruleOp": "DELETE_PCC_RULE"}), json!({"packFiltInfo": null})] {
-        ask(impossible).is_problem(403, "ERROR_TRAFFIC_MAPPING_INFO_REJECTED");
+        ask(impossible).problem(403, "ERROR_TRAFFIC_MAPPING_INFO_REJECTED");
     }
 }
 
@@ -149,7 +149,7 @@ fn a_granted_ue_request_becomes_a_rule_that_the_ue_can_change_and_delete() {
 fn a_full_pcf_still_takes_emergency_sessions_and_old_services_make_room() {
     let pcf = Pcf::start("max_sessions = 1");
     pcf.open(IMS, json!({}));
-    pcf.create(IMS, json!({"pduSessionId": 9})).is_problem(500, "INSUFFICIENT_RESOURCES");
+    pcf.create(IMS, json!({"pduSessionId": 9})).problem(500, "INSUFFICIENT_RESOURCES");
     pcf.open(SOS, json!({}));
 
     // As OpenSIPS, which never deletes.

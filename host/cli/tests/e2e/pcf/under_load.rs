@@ -79,7 +79,7 @@ fn overload_sheds_the_least_important_first_and_no_emergency() {
     for (kind, answer) in RUNTIME.block_on(requests.join_all()) {
         let is_shed = answer.status != 201;
         if is_shed {
-            assert_eq!(answer.is_problem(503, "NF_CONGESTION").header("retry-after"), "1");
+            assert_eq!(answer.problem(503, "NF_CONGESTION").header("retry-after"), "1");
         }
         counts.entry(kind).or_default()[usize::from(is_shed)] += 1;
     }
