@@ -76,10 +76,13 @@ fn a_missing_target_gets_the_rustup_command() {
     scratch.write("p/Cargo.toml", "[package]\nname = 'p'\nedition = '2024'\n[workspace]");
     scratch.write("p/src/lib.rs", "");
     // The real compiler, with no standard library for the target.
-    let rustc = scratch.write("rustc", "#!/bin/sh\nexec \"$@\" --sysroot /nonexistent\n");
+    let sysroot = run(Command::new("rustc").args(["--print", "sysroot"])).exits(0).stdout;
+    let script =
+        format!("#!/bin/sh\nshift\nexec '{}/bin/rustc' \"$@\" --sysroot /nonexistent\n", sysroot.trim());
+    let rustc = scratch.write("rustc", script);
     fs::set_permissions(&rustc, fs::Permissions::from_mode(0o755)).unwrap();
 
     let mut build = command(["build", &scratch.path("p")]);
-    build.env("RUSTC_WRAPPER", rustc).env("RUSTC", "rustc").env("CARGO_TARGET_DIR", scratch.path("target"));
+    build.env("RUSTC_WRAPPER", rustc).env("CARGO_TARGET_DIR", scratch.path("target"));
     has(&run(&mut build).exits(2).stderr, &["rustup target add wasm32-unknown-unknown"]);
 }
