@@ -138,7 +138,6 @@ impl Regorus {
         if decision == Value::Bool(false) {
             return Ok(None);
         }
-        #[expect(clippy::indexing_slicing, reason = "a missing member is `Undefined`, not a panic")]
         let [levels, may_preempt, preemptable] =
             ["levels", "preempts", "preemptable"].map(|name| &decision[name]);
         let (may_preempt, preemptable) = (*may_preempt.as_bool()?, *preemptable.as_bool()?);
