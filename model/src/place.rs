@@ -42,6 +42,12 @@ impl Plmn {
         Self::from_digits(mcc, mnc).ok_or_else(|| Self::error(format_args!("{mcc}-{mnc}")))
     }
 
+    /// Its MCC and MNC as digits, as 3GPP's JSON has them and as an IMSI begins.
+    pub fn codes(self) -> [String; 2] {
+        let digits = if self.three_digit_mnc { 3 } else { 2 };
+        [format!("{:03}", self.mcc), format!("{:0digits$}", self.mnc)]
+    }
+
     /// Whether `supi` is an IMSI of this network.
     pub fn issued(self, supi: &str) -> bool {
         let mnc = if self.three_digit_mnc { 3..6 } else { 3..5 };
@@ -125,8 +131,7 @@ impl FromStr for Cell {
 
 impl fmt::Display for Plmn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let digits = if self.three_digit_mnc { 3 } else { 2 };
-        write!(f, "{:03}-{:0digits$}", self.mcc, self.mnc)
+        f.write_str(&self.codes().join("-"))
     }
 }
 

@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use arpeggio_engine::{Candidate, LoadError, Loader, Policy, SignedFile};
+use clap::ValueHint;
 
 use crate::{compile, config::Config, output::Finding};
 
@@ -14,6 +15,22 @@ pub(crate) const POLICY_HELP: &str =
     "A .wasm file, a policy's folder, or `builtin` [default: the configuration's, else builtin]";
 pub(crate) const SETTINGS_HELP: &str =
     "The policy's TOML settings [default: a folder's settings.toml, else the configuration's]";
+
+/// The arguments of a command that is about one policy.
+#[derive(clap::Args)]
+pub(crate) struct Named {
+    #[arg(help = POLICY_HELP, value_hint = ValueHint::AnyPath)]
+    pub(crate) policy: Option<PathBuf>,
+
+    #[arg(help = SETTINGS_HELP, long, value_name = "FILE")]
+    pub(crate) settings: Option<PathBuf>,
+}
+
+impl Named {
+    pub(crate) fn read(&self, config: &Config) -> anyhow::Result<Candidate> {
+        read(self.policy.as_deref(), self.settings.as_deref(), config)
+    }
+}
 
 /// What the command line names comes before the configuration, and a folder brings its own
 /// settings.

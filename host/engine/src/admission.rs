@@ -36,7 +36,7 @@ fn sessions(config: &Config) -> Vec<Session> {
     let network = &config.network;
     let home = network.home_plmns.first().copied().unwrap_or(Plmn::TEST);
     let abroad = Plmn { mcc: if home.mcc == 999 { 1 } else { 999 }, ..home };
-    let imsi = |plmn: Plmn| format!("imsi-{:0<15}", plmn.to_string().replace('-', ""));
+    let imsi = |plmn: Plmn| format!("imsi-{:0<15}", plmn.codes().concat());
     let known = |session: Session| {
         session
             .with_supi(imsi(home))

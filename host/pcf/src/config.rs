@@ -1,7 +1,5 @@
-use std::net::IpAddr;
-
 use arpeggio_engine::model::ValueError;
-use arpeggio_sbi::BitRate;
+use arpeggio_sbi::{BitRate, parse_prefix};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -82,9 +80,7 @@ impl TryFrom<Vec<String>> for Destinations {
             ));
         }
         let prefix = |text: String| {
-            let prefix = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-            prefix
-                .map(|prefix| prefix.trunc())
+            parse_prefix(&text)
                 .ok_or_else(|| ValueError::new(text, "an address or a prefix such as `192.0.2.0/24`"))
         };
         texts.into_iter().map(prefix).collect::<Result<_, _>>().map(Self)

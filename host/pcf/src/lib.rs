@@ -36,6 +36,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arpeggio_engine::{Engine, Network};
 pub use arpeggio_sbi::{BitRate, common::ProblemDetails};
 
+use self::{
+    association::Association,
+    request::Action,
+    table::{Entry, Table},
+};
 pub use self::{
     callbacks::{Callback, Delivery, Peer},
     config::{Config, Destinations, RuleDefaults},
@@ -45,7 +50,6 @@ pub use self::{
     request::Request,
     table::Counts,
 };
-use self::{request::Action, table::Table};
 
 /// The PDU sessions and application sessions of one PCF.
 #[derive(Debug)]
@@ -83,11 +87,13 @@ impl<D: Decide> Pcf<D> {
     pub fn carry_out(&self, request: Request) -> Reply {
         let Request { action, envelope, ignored, .. } = request;
         self.table.expire(envelope.arrival.time);
-        let outcome =
+        let mut reply =
             match action {
-                Action::CreateSmPolicy(create) => self.create_sm_policy(*create, &envelope),
+                Action::CreateSmPolicy(create) => {
+                    self.create_sm_policy(*create, &envelope).unwrap_or_else(Reply::from)
+                }
                 Action::GetSmPolicy(entry) => {
-                    self.on_session(&entry, |association| self.get_sm_policy(association))
+                    self.on_session(&entry, |association| Ok(self.get_sm_policy(association)))
                 }
                 Action::UpdateSmPolicy(entry, update) => self
                     .on_session(&entry, |association| self.update_sm_policy(association, *update, &envelope)),
@@ -100,16 +106,15 @@ impl<D: Decide> Pcf<D> {
                 Action::OnAppSession(entry, id, action) => self
                     .on_entry(&entry, |association| self.on_app_session(association, id, action, &envelope)),
             };
-        let mut reply = outcome.unwrap_or_else(Reply::from);
         reply.ignored.extend(ignored);
         reply
     }
 
     fn on_session(
         &self,
-        entry: &table::Entry,
-        procedure: impl FnOnce(&mut association::Association) -> Result<Reply, ProblemDetails>,
-    ) -> Result<Reply, ProblemDetails> {
+        entry: &Entry,
+        procedure: impl FnOnce(&mut Association) -> Result<Reply, ProblemDetails>,
+    ) -> Reply {
         self.on_entry(entry, |association| match association.ended {
             None => procedure(association),
             Some(_) => Err(n7::not_found()),
@@ -118,19 +123,15 @@ impl<D: Decide> Pcf<D> {
 
     fn on_entry(
         &self,
-        entry: &table::Entry,
-        procedure: impl FnOnce(&mut association::Association) -> Result<Reply, ProblemDetails>,
-    ) -> Result<Reply, ProblemDetails> {
+        entry: &Entry,
+        procedure: impl FnOnce(&mut Association) -> Result<Reply, ProblemDetails>,
+    ) -> Reply {
         let (outcome, callbacks) = self.change(entry, procedure);
-        Ok(Reply { callbacks, ..outcome.unwrap_or_else(Reply::from) })
+        Reply { callbacks, ..outcome.unwrap_or_else(Reply::from) }
     }
 
     /// Every change to a session goes through here, and yields the callbacks that it made due.
-    fn change<T>(
-        &self,
-        entry: &table::Entry,
-        procedure: impl FnOnce(&mut association::Association) -> T,
-    ) -> (T, Vec<Callback>) {
+    fn change<T>(&self, entry: &Entry, procedure: impl FnOnce(&mut Association) -> T) -> (T, Vec<Callback>) {
         self.table.change(entry, |association| (procedure(association), association.due(&self.config)))
     }
 

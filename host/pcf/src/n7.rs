@@ -36,9 +36,9 @@ struct SmPolicyControl<'a> {
 }
 
 impl<D: Decide> Pcf<D> {
-    pub(crate) fn get_sm_policy(&self, association: &Association) -> Result<Reply, ProblemDetails> {
+    pub(crate) fn get_sm_policy(&self, association: &Association) -> Reply {
         let context = serde_json::from_str(&association.context).ok();
-        Ok(Reply::json(200, &SmPolicyControl { context, policy: self.whole_policy(association) }))
+        Reply::json(200, &SmPolicyControl { context, policy: self.whole_policy(association) })
     }
 
     fn whole_policy(&self, association: &Association) -> SmPolicyDecision {

@@ -49,7 +49,7 @@ pub(crate) struct Envelope {
 }
 
 /// What kind of traffic a request is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Class {
     Ordinary,
     Priority,
@@ -200,8 +200,13 @@ impl<D: Decide> Pcf<D> {
 pub(crate) fn read_tree<T: Body>(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<(T, Value), BodyError> {
     let (Lenient { value, ignored: flaws, .. }, repaired) = T::read_repaired(body)?;
     ignored.extend(flaws);
+    Ok((value, tree_of(body, repaired)?))
+}
+
+/// The tree of a body that has been read, given what [`Body::read_repaired`] returned for it.
+pub(crate) fn tree_of(body: &[u8], repaired: Option<Value>) -> Result<Value, BodyError> {
     let tree = repaired.map_or_else(|| serde_json::from_str(&arpeggio_sbi::compact(body)), Ok);
-    Ok((value, tree.map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))?))
+    tree.map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))
 }
 
 /// A callback's address must be one that a request can be sent to.

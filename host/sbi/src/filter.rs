@@ -101,9 +101,15 @@ fn end(words: &[&str]) -> Option<End> {
     // An IPv6 host from a SIP header comes in brackets.
     let address = match address.trim_start_matches('[').trim_end_matches(']') {
         "any" | "assigned" => None,
-        text => Some(text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))?),
+        text => Some(parse_prefix(text)?),
     };
-    Some(End { address: address.map(|prefix: IpNet| prefix.trunc()), ports })
+    Some(End { address, ports })
+}
+
+/// A prefix without its host bits, or one address as a prefix of full length.
+pub fn parse_prefix(text: &str) -> Option<IpNet> {
+    let prefix = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))?;
+    Some(prefix.trunc())
 }
 
 impl fmt::Display for Filter {

@@ -49,6 +49,11 @@ pub fn compact(json: &[u8]) -> Box<str> {
     String::from_utf8(kept).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into()).into()
 }
 
+/// A member's name as a token of a JSON Pointer (RFC 6901).
+pub fn pointer_token(name: &str) -> String {
+    name.replace('~', "~0").replace('/', "~1")
+}
+
 /// Applies a JSON Merge Patch (RFC 7396).
 pub fn merge_patch(target: &mut Value, patch: Value) {
     let Value::Object(changes) = patch else { return *target = patch };

@@ -18,6 +18,6 @@ mod read;
 pub use bit_rate::BitRate;
 pub use facts::{MissingServUrn, Network};
 pub use features::Features;
-pub use filter::{Direction, End, Filter};
-pub use json::{compact, merge_patch};
+pub use filter::{Direction, End, Filter, parse_prefix};
+pub use json::{compact, merge_patch, pointer_token};
 pub use read::{Body, BodyError, Flaw, Lenient};

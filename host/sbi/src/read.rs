@@ -160,7 +160,7 @@ fn salvage<T: Body>(
 fn pointer_to(path: &serde_path_to_error::Path) -> String {
     let token = |segment: &Segment| match segment {
         Segment::Seq { index } => format!("/{index}"),
-        Segment::Map { key } => format!("/{}", key.replace('~', "~0").replace('/', "~1")),
+        Segment::Map { key } => format!("/{}", json::pointer_token(key)),
         Segment::Enum { .. } | Segment::Unknown => String::new(),
     };
     path.iter().map(token).collect()

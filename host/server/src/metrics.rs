@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use arpeggio_engine::{Decision, PolicyInfo, model::Switches};
-use arpeggio_pcf::{Counts, Operation, Peer};
+use arpeggio_pcf::{Counts, Peer};
 use prometheus_client::{
     encoding::{EncodeLabelSet, text},
     metrics::{
@@ -89,10 +89,8 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn answered(&self, operation: Option<Operation>, status: u16) {
-        self.requests
-            .get_or_create(&Answered { operation: operation.map_or("unknown", Operation::name), status })
-            .inc();
+    pub(crate) fn answered(&self, operation: &'static str, status: u16) {
+        self.requests.get_or_create(&Answered { operation, status }).inc();
     }
 
     pub(crate) fn called_back(&self, peer: Peer, outcome: &'static str) {

@@ -124,8 +124,7 @@ fn profile(core: &Core, id: Uuid, address: SocketAddr) -> Value {
         })
     });
     let plmns = core.config.engine.network.home_plmns.iter().map(|plmn| {
-        let text = plmn.to_string();
-        let (mcc, mnc) = text.split_once('-').unwrap_or_default();
+        let [mcc, mnc] = plmn.codes();
         json!({"mcc": mcc, "mnc": mnc})
     });
     json!({

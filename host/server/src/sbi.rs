@@ -66,11 +66,12 @@ async fn answer(
         (None, None) => format!("http://{local}"),
     };
     let message = message(&head, body.as_deref().unwrap_or_default(), &api_root);
+    let operation = message.operation().map_or("unknown", Operation::name);
     let mut reply = match &body {
-        Ok(_) => handle(&core, &message).await,
+        Ok(_) => handle(&core, &message, operation).await,
         Err(problem) => problem.clone().into(),
     };
-    core.metrics.answered(message.operation(), reply.status);
+    core.metrics.answered(operation, reply.status);
     callbacks::send(&core, std::mem::take(&mut reply.callbacks));
     Ok(response(reply))
 }
@@ -100,8 +101,7 @@ fn message<'a>(head: &'a Parts, body: &'a [u8], api_root: &'a str) -> Message<'a
     message
 }
 
-async fn handle(core: &Core, message: &Message<'_>) -> Reply {
-    let operation = message.operation().map_or("unknown", Operation::name);
+async fn handle(core: &Core, message: &Message<'_>, operation: &'static str) -> Reply {
     let request = match core.pcf.read(message) {
         Ok(request) => request,
         Err(refusal) => {

@@ -168,6 +168,8 @@ impl Results {
 
     /// A call of this kind held `before` in the cell, and from now on holds `after`.
     pub(crate) fn occupy(&mut self, kind: Kind, before: u64, after: u64, now: Time) {
+        // A callback takes its room on the emergency session.
+        let kind = if kind == Kind::PsapCallback { Kind::Emergency } else { kind };
         let length = self.slice;
         let Some(row) = self.row(kind) else { return };
         let (held, since) = row.holding;

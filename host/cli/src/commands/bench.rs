@@ -1,10 +1,9 @@
-use std::{hint::black_box, path::PathBuf, time::Instant};
+use std::{hint::black_box, time::Instant};
 
 use arpeggio_engine::{
     Isolation, Loader, Policy,
     model::{MediaType::*, *},
 };
-use clap::ValueHint;
 use serde::Serialize;
 use serde_json::json;
 
@@ -20,11 +19,8 @@ const BATCH: u32 = 50;
 /// Measure the time, fuel and memory of a policy's decisions
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    #[arg(help = source::POLICY_HELP, value_hint = ValueHint::AnyPath)]
-    policy: Option<PathBuf>,
-
-    #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
-    settings: Option<PathBuf>,
+    #[command(flatten)]
+    named: source::Named,
 }
 
 #[derive(Serialize)]
@@ -41,7 +37,7 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
     if cfg!(debug_assertions) {
         output.warn("this is a debug build of arpeggio, whose times are several times too long");
     }
-    let candidate = source::read(args.policy.as_deref(), args.settings.as_deref(), config)?;
+    let candidate = args.named.read(config)?;
     let load = |isolation| {
         let mut config = config.engine();
         config.isolation = isolation;

@@ -1,10 +1,9 @@
-use std::{collections::BTreeMap, fmt::Write, path::PathBuf};
+use std::{collections::BTreeMap, fmt::Write};
 
 use arpeggio_engine::{
     LoadError, Loader, Policy,
     model::{Level, Question, Request},
 };
-use clap::ValueHint;
 use serde::Serialize;
 
 use crate::{
@@ -23,11 +22,8 @@ protected: cannot lose its own. free: is not charged. identities: the caller's a
 /// It fails if a guard or the fallback had to decide, and warns of what looks unwise.
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    #[arg(help = source::POLICY_HELP, value_hint = ValueHint::AnyPath)]
-    policy: Option<PathBuf>,
-
-    #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
-    settings: Option<PathBuf>,
+    #[command(flatten)]
+    named: source::Named,
 
     /// Try up to thirty times as many mixes of rare values
     #[arg(long)]
@@ -76,8 +72,9 @@ enum Traffic {
 }
 
 pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Result<Status> {
-    let candidate = source::read(args.policy.as_deref(), args.settings.as_deref(), config)?;
-    let flags = [("--policy", &args.policy), ("--settings", &args.settings), ("--config", &config.path)];
+    let candidate = args.named.read(config)?;
+    let flags =
+        [("--policy", &args.named.policy), ("--settings", &args.named.settings), ("--config", &config.path)];
     let flags = flags
         .into_iter()
         .filter_map(|(flag, path)| Some([flag.into(), path.as_ref()?.display().to_string()]));

@@ -1,7 +1,4 @@
-use std::path::PathBuf;
-
 use arpeggio_engine::Loader;
-use clap::ValueHint;
 use serde_json::json;
 
 use crate::{
@@ -13,15 +10,12 @@ use crate::{
 /// Show who a policy is, and whether it would be admitted
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    #[arg(help = source::POLICY_HELP, value_hint = ValueHint::AnyPath)]
-    policy: Option<PathBuf>,
-
-    #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
-    settings: Option<PathBuf>,
+    #[command(flatten)]
+    named: source::Named,
 }
 
 pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
-    let candidate = source::read(args.policy.as_deref(), args.settings.as_deref(), config)?;
+    let candidate = args.named.read(config)?;
     let policy = source::load(&candidate, &Loader::new(config.engine())?)?;
     let info = policy.info();
     let switches: Vec<&str> = info.switches.iter().collect();

@@ -110,7 +110,7 @@ fn home(config: &Config) -> Plmn {
 }
 
 fn imsi(plmn: Plmn) -> String {
-    format!("imsi-{:0<15}", plmn.to_string().replace('-', ""))
+    format!("imsi-{:0<15}", plmn.codes().concat())
 }
 
 fn session(config: &Config, named: &Named) -> Axis {

@@ -42,8 +42,10 @@ impl Reproduction {
 }
 
 fn session(session: &Session) -> Value {
-    let plmn =
-        |plmn: Plmn| plmn.to_string().split_once('-').map(|(mcc, mnc)| json!({"mcc": mcc, "mnc": mnc}));
+    let plmn = |plmn: Plmn| {
+        let [mcc, mnc] = plmn.codes();
+        json!({"mcc": mcc, "mnc": mnc})
+    };
     json!({
         "supi": session.supi.as_deref().unwrap_or("imsi-000000000000000"),
         "invalidSupi": session.supi.is_none().then_some(true),
@@ -54,7 +56,7 @@ fn session(session: &Session) -> Value {
         "pduSessionType": "IPV4",
         "notificationUri": "http://127.0.0.1:7790",
         "sliceInfo": {"sst": session.slice.sst, "sd": session.slice.sd.map(|sd| format!("{sd:06x}"))},
-        "servingNetwork": session.serving_plmn.and_then(plmn),
+        "servingNetwork": session.serving_plmn.map(plmn),
         "accessType": session.access_type,
         "ratType": session.rat_type,
         "userLocationInfo": {"nrLocation": {

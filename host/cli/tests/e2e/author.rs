@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 
-use crate::support::{Scratch, arpeggio, command, has, run, wire};
+use crate::support::{Scratch, arpeggio, command, has, run, target, wire};
 
 fn edit(path: &str, from: &str, to: &str) {
     let text = fs::read_to_string(path).unwrap();
@@ -29,8 +29,8 @@ fn an_edit_to_a_new_policy_shows_in_its_tests_and_its_decisions() {
     let failure =
         ["cases/calls.toml:4: an ordinary call", "expected  found", "> level           10        13"];
     has(&arpeggio(["test", &folder]).exits(1).stdout, &failure);
-    let target = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
-    let native = run(Command::new("cargo").arg("test").current_dir(&folder).env("CARGO_TARGET_DIR", target));
+    let native =
+        run(Command::new("cargo").arg("test").current_dir(&folder).env("CARGO_TARGET_DIR", target()));
     has(&native.exits(101).stdout, &failure);
 
     edit(&cases, "level = 10", "level = 13");

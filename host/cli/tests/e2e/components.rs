@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use crate::{
     any::{for_any, request},
-    support::{PUPPET, Scratch, arpeggio, build, load, root, run},
+    support::{PUPPET, Scratch, arpeggio, build, load, root, run, target},
 };
 
 fn decide_alike(one: &Policy, other: &Policy, advice: &str) {
@@ -48,15 +48,15 @@ fn the_built_in_policy_decides_as_a_fresh_build_of_its_source() {
 #[test]
 #[ignore = "needs cargo-component, which .ci/run installs"]
 fn cargo_component_builds_policies_that_decide_the_same() {
-    let target = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     for folder in std::fs::read_dir(root().join("policies")).unwrap() {
         let name = folder.unwrap().file_name().into_string().unwrap();
         let mut cargo = Command::new("cargo");
         cargo.args(["component", "build", "--release", "--target", "wasm32-unknown-unknown"]);
-        run(cargo.current_dir(root().join("policies").join(&name)).env("CARGO_TARGET_DIR", target)).exits(0);
+        run(cargo.current_dir(root().join("policies").join(&name)).env("CARGO_TARGET_DIR", target()))
+            .exits(0);
 
         let theirs =
-            std::fs::read(target.join(format!("wasm32-unknown-unknown/release/{name}.wasm"))).unwrap();
+            std::fs::read(target().join(format!("wasm32-unknown-unknown/release/{name}.wasm"))).unwrap();
         let ours = build(&format!("policies/{name}"));
         let [ours, theirs] =
             [ours, theirs].map(|wasm| load(Config::default(), &wasm, &shipped_settings(&name)).unwrap());

@@ -2,7 +2,7 @@
 
 use std::{fs, net::TcpListener, path::Path, process::Command};
 
-use crate::support::{Scratch, root, run};
+use crate::support::{Scratch, root, run, target};
 
 const NEXT: &str = "--- next command ---";
 
@@ -56,7 +56,7 @@ fn follow(page: &str) {
     bash.args(["-c", &format!("exec 2>&1; trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT\n{steps}")])
         .current_dir(scratch.path(""))
         .env("PATH", format!("{}:{}", binary.parent().unwrap().display(), std::env::var("PATH").unwrap()))
-        .env("CARGO_TARGET_DIR", binary.ancestors().nth(2).unwrap());
+        .env("CARGO_TARGET_DIR", target());
 
     let output = run(&mut bash).stdout;
     assert_eq!(output.matches(NEXT).count(), commands.len(), "{output}");

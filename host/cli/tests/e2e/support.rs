@@ -16,6 +16,11 @@ pub(crate) fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap()
 }
 
+/// The workspace's target folder, in which policies outside it share its compiled dependencies.
+pub(crate) fn target() -> &'static Path {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap()
+}
+
 pub(crate) fn wire(name: &str) -> String {
     format!("examples/wire/{name}.json")
 }
@@ -30,9 +35,7 @@ pub(crate) struct Run {
 /// The binary, run from the repository's root.
 pub(crate) fn command(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_arpeggio"));
-    // Policies outside the workspace share its compiled dependencies.
-    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
-    command.args(args).current_dir(root()).env("CARGO_TARGET_DIR", target);
+    command.args(args).current_dir(root()).env("CARGO_TARGET_DIR", target());
     command
 }
 

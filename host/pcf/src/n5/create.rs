@@ -7,7 +7,6 @@ use arpeggio_sbi::{
     Body, Features,
     n5::{AppSessionContext, AppSessionContextReqData},
 };
-
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -17,7 +16,7 @@ use crate::{
     association::{App, Association},
     callbacks::ToAf,
     message::APP_SESSIONS,
-    request::{Class, Envelope, check_uri, read_tree},
+    request::{Class, Envelope, check_uri, tree_of},
     rules::MAX_RULES,
 };
 
@@ -80,14 +79,16 @@ fn read_request(
         asc_req_data: &'a RawValue,
     }
 
-    if let ((read, None), Ok(wrapper)) =
-        (AppSessionContext::read_repaired(body)?, serde_json::from_slice::<Wrapper>(body))
-        && events_uri_flaw(&read.value.asc_req_data).is_none()
+    let (read, repaired) = AppSessionContext::read_repaired(body)?;
+    let data = read.value.asc_req_data;
+    ignored.extend(read.ignored);
+    if repaired.is_none()
+        && events_uri_flaw(&data).is_none()
+        && let Ok(wrapper) = serde_json::from_slice::<Wrapper>(body)
     {
-        return Ok((read.value.asc_req_data, arpeggio_sbi::compact(wrapper.asc_req_data.get().as_bytes())));
+        return Ok((data, arpeggio_sbi::compact(wrapper.asc_req_data.get().as_bytes())));
     }
-    let (AppSessionContext { asc_req_data: data, .. }, tree) = read_tree(body, ignored)?;
-    let mut tree = unwrap(tree);
+    let mut tree = unwrap(tree_of(body, repaired)?);
     check_events_uri(&data, &mut tree, ignored);
     Ok((data, tree.to_string().into()))
 }

@@ -8,6 +8,7 @@ use arpeggio_sbi::{
     BitRate, Direction, Filter,
     n5::{AppSessionContextReqData, MediaComponent, MediaSubComponent},
     n7_decision::{Gate, Rates},
+    pointer_token,
 };
 
 use crate::{
@@ -126,7 +127,10 @@ fn flows<'a>(
         let mut filters = Vec::new();
         for (index, text) in sub.f_descs.iter().flatten().enumerate() {
             let flaw = |reason: &dyn std::fmt::Display| {
-                Flaw::new(&format!("{}/medSubComps/{}/fDescs/{index}", pointer(key), escape(sub_key)), reason)
+                Flaw::new(
+                    &format!("{}/medSubComps/{}/fDescs/{index}", pointer(key), pointer_token(sub_key)),
+                    reason,
+                )
             };
             match text.parse::<Filter>() {
                 Ok(filter) => {
@@ -194,9 +198,5 @@ fn rates(component: &MediaComponent, flows: &[&Flow], usual: BitRate) -> Rates {
 }
 
 fn pointer(key: &str) -> String {
-    format!("/ascReqData/medComponents/{}", escape(key))
-}
-
-fn escape(key: &str) -> String {
-    key.replace('~', "~0").replace('/', "~1")
+    format!("/ascReqData/medComponents/{}", pointer_token(key))
 }

@@ -66,7 +66,7 @@ impl World<'_> {
     fn context_data(&self, id: u64) -> Option<(bool, String)> {
         let call = self.calls.get(&id)?;
         let traffic = self.scenario.traffic.get(call.caller.source)?;
-        let digits = |plmn: Plmn| format!("imsi-{}", plmn.to_string().replace('-', ""));
+        let digits = |plmn: Plmn| format!("imsi-{}", plmn.codes().concat());
         let prefix = match &traffic.supi_prefix {
             _ if call.caller.roamer => digits(traffic.roamer_plmn.unwrap_or(ABROAD)),
             Some(prefix) => prefix.clone(),
@@ -74,7 +74,10 @@ impl World<'_> {
         };
         let (is_emergency, width) = (call.kind == Kind::Emergency, 20usize.saturating_sub(prefix.len()));
         let dnn = if is_emergency { &self.emergency_dnn } else { "ims" };
-        let plmn = |plmn: Plmn| format!(r#"{{"mcc":"{}"}}"#, plmn.to_string().replace('-', r#"","mnc":""#));
+        let plmn = |plmn: Plmn| {
+            let [mcc, mnc] = plmn.codes();
+            format!(r#"{{"mcc":"{mcc}","mnc":"{mnc}"}}"#)
+        };
         let (area, code) = self.scenario.cell.tai.map_or((self.home, 1), |tai| (tai.plmn, tai.tac));
         let body = format!(
             concat!(
@@ -138,8 +141,7 @@ impl World<'_> {
     fn follow(&mut self, id: u64, before: u64, events: Vec<Event>) -> Vec<String> {
         let Some(call) = self.calls.get(&id) else { return Vec::new() };
         let (kind, has_voice) = (call.kind, call.at_smf.has_voice());
-        let held_as = if kind == Kind::PsapCallback { Kind::Emergency } else { kind };
-        self.results.occupy(held_as, before, call.at_smf.size(), self.now);
+        self.results.occupy(kind, before, call.at_smf.size(), self.now);
 
         let (mut failed, mut voice_failed) = (Vec::new(), false);
         for event in events {
@@ -216,8 +218,7 @@ impl World<'_> {
 
     pub(super) fn release_session(&mut self, id: u64) {
         let Some(mut call) = self.calls.remove(&id) else { return };
-        let held_as = if call.kind == Kind::PsapCallback { Kind::Emergency } else { call.kind };
-        self.results.occupy(held_as, call.at_smf.size(), 0, self.now);
+        self.results.occupy(call.kind, call.at_smf.size(), 0, self.now);
         call.at_smf.release(&mut self.cell);
         if let Some(policy) = call.policy {
             self.post(&format!("{policy}/delete"), "{}", None);
