@@ -1,9 +1,6 @@
 //! Everything that is kept about one PDU session.
 
-use std::{
-    net::{IpAddr, Ipv4Addr},
-    sync::Arc,
-};
+use std::net::{IpAddr, Ipv4Addr};
 
 use arpeggio_engine::model::{Arp, Session};
 use arpeggio_sbi::{Features, common::Ambr};
@@ -13,7 +10,7 @@ use crate::{
     callbacks::{Lane, ToAf, ToSmf},
     request::{Class, Envelope},
     rules::Rule,
-    table::Key,
+    table::{Fingerprint, Key},
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
@@ -26,7 +23,7 @@ pub(crate) struct Association {
     /// The SMF's `SmPolicyContextData`, with its updates.
     pub(crate) context: Box<str>,
     /// What a later create for the same PDU session would have in common with this one.
-    pub(crate) owner: Option<Arc<str>>,
+    pub(crate) owner: Option<Fingerprint>,
     /// The origination time and message priority of its create.
     pub(crate) originated: Option<u64>,
     pub(crate) priority: Option<u8>,
@@ -95,7 +92,7 @@ impl Association {
         if self.ended.is_none() {
             keys.extend(self.addresses.ipv4.map(Key::Ipv4));
             keys.extend(self.addresses.ipv6_link().map(|link| Key::Ipv6(link.addr(), link.prefix_len())));
-            keys.extend(self.owner.clone().map(Key::Owner));
+            keys.extend(self.owner.map(Key::Owner));
         }
         keys
     }

@@ -19,15 +19,18 @@ const LINGER_SECONDS: u64 = 120;
 
 pub(crate) type Entry = Arc<Mutex<Association>>;
 
+/// Half a SHA-256 of a text. A search compares it in place, where the text would be a cache miss.
+pub(crate) type Fingerprint = [u64; 2];
+
 /// Something that a session can be found by. Several may share one.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Key {
     App(u64),
     Ipv4(Ipv4Addr),
     /// A prefix of up to 64 bits, and its length.
     Ipv6(Ipv6Addr, u8),
     /// What two creates collide on.
-    Owner(Arc<str>),
+    Owner(Fingerprint),
 }
 
 /// How many sessions a PCF holds.
@@ -75,7 +78,7 @@ impl Table {
 
     /// Adds a session, and returns those that it collides with.
     pub(crate) fn insert(&self, association: Association) -> Vec<Entry> {
-        let (id, keys, owner) = (association.id, association.keys(), association.owner.clone());
+        let (id, keys, owner) = (association.id, association.keys(), association.owner);
         let emergency = association.session.emergency;
         let entry = Arc::new(Mutex::new(association));
 
@@ -129,18 +132,18 @@ impl Table {
 
 impl Inner {
     fn find(&self, key: &Key) -> Vec<Entry> {
-        let found = self.index.range((key.clone(), 0)..).take_while(|(found, _)| found == key);
+        let found = self.index.range((*key, 0)..).take_while(|(found, _)| found == key);
         found.filter_map(|(_, id)| self.entries.get(id).cloned()).collect()
     }
 
     fn reindex(&mut self, id: u64, before: &[Key], after: &[Key]) {
         for key in before.iter().filter(|key| !after.contains(key)) {
             self.counts.app_sessions -= usize::from(matches!(key, Key::App(_)));
-            self.index.remove(&(key.clone(), id));
+            self.index.remove(&(*key, id));
         }
         for key in after.iter().filter(|key| !before.contains(key)) {
             self.counts.app_sessions += usize::from(matches!(key, Key::App(_)));
-            self.index.insert((key.clone(), id));
+            self.index.insert((*key, id));
         }
     }
 }

@@ -1,16 +1,15 @@
 //! Npcf_SMPolicyControl_Create (TS 29.512 4.2.2).
 
-use std::sync::Arc;
-
 use arpeggio_engine::{BodyError, Flaw, Network, model::Session};
 use arpeggio_sbi::{Body, common::Ambr, n7::SmPolicyContextData};
+use sha2::{Digest, Sha256};
 
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{Addresses, Association, DefaultFlowUsage},
     message::SM_POLICIES,
     request::{Envelope, check_uri},
-    table::Key,
+    table::{Fingerprint, Key},
 };
 
 #[derive(Debug)]
@@ -31,9 +30,9 @@ impl Create {
     }
 
     /// TS 29.512 4.2.7: two creates collide when SUPI and PDU session id match.
-    fn owner(&self) -> Option<Arc<str>> {
+    fn owner(&self) -> Option<Fingerprint> {
         let SmPolicyContextData { pdu_session_id, ipv4_address, ipv6_address_prefix, .. } = &self.data;
-        Some(Arc::from(match &self.session.supi {
+        let digest = Sha256::digest(match &self.session.supi {
             Some(supi) => format!("{pdu_session_id} {supi}"),
             // Callers without a SIM share a placeholder, and cloned handsets even a PEI. Only the
             // same address as well shows that it is the same session.
@@ -42,7 +41,9 @@ impl Create {
                     ipv4_address.map(|v4| v4.to_string()).or(ipv6_address_prefix.map(|v6| v6.0.to_string()));
                 format!("{pdu_session_id}@{} {}", address?, self.session.pei.as_ref()?)
             }
-        }))
+        });
+        let (words, _) = digest.as_chunks();
+        Some(words.first_chunk()?.map(u64::from_be_bytes))
     }
 }
 
@@ -53,7 +54,7 @@ impl<D: Decide> Pcf<D> {
         envelope: &Envelope,
     ) -> Result<Reply, ProblemDetails> {
         let owner = create.owner();
-        self.check_room(owner.as_ref(), envelope)?;
+        self.check_room(owner, envelope)?;
         let Create { session, data, json } = create;
 
         // TS 29.512 4.2.2.9: local policy alone decides; no subscription is looked up.
@@ -101,14 +102,14 @@ impl<D: Decide> Pcf<D> {
         Ok(reply)
     }
 
-    fn check_room(&self, owner: Option<&Arc<str>>, envelope: &Envelope) -> Result<(), ProblemDetails> {
+    fn check_room(&self, owner: Option<Fingerprint>, envelope: &Envelope) -> Result<(), ProblemDetails> {
         let most = self.config.max_sessions;
         let most = if envelope.emergency { most.saturating_add((most / 4).max(1000)) } else { most };
         let is_full = self.table.counts().sessions >= most;
         if !is_full && envelope.originated.is_none() {
             return Ok(());
         }
-        let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner.clone()))).unwrap_or_default();
+        let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner))).unwrap_or_default();
         // TS 29.512 4.2.7: the newer of two colliding creates wins.
         if envelope.originated.is_some()
             && rivals.iter().any(|rival| rival.lock().originated > envelope.originated)
