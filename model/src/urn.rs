@@ -29,7 +29,11 @@ impl ServiceUrn {
 impl From<String> for ServiceUrn {
     fn from(mut text: String) -> Self {
         text.make_ascii_lowercase();
-        let name = text.trim_ascii().trim_start_matches("urn:service:").trim_ascii_start();
+        let mut name = text.trim_ascii();
+        // Every one, so that the result reads back as itself.
+        while let Some(rest) = name.strip_prefix("urn:service:") {
+            name = rest.trim_ascii_start();
+        }
         Self(if name.len() == text.len() { text } else { name.to_owned() })
     }
 }

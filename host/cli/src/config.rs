@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use arpeggio_engine::{TextError, sections};
 use arpeggio_pcf::RuleDefaults;
-use arpeggio_server::config::{Admin, DecisionLog, Metrics, Nrf, Rollback, Sbi};
+use arpeggio_server::config::{Admin, DecisionLog, Metrics, Nrf, Rollback, Sbi, Store, Tls};
 use arpeggio_text::Text;
 use serde::Deserialize;
 
@@ -30,6 +30,7 @@ struct File {
     rollback: Rollback,
     rules: RuleDefaults,
     sbi: Sbi,
+    tls: Tls,
     nrf: Nrf,
     admin: Admin,
     metrics: Metrics,
@@ -53,12 +54,6 @@ pub(crate) enum LogLevel {
     Debug,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-struct Store {
-    url: Option<String>,
-}
-
 impl Config {
     pub(crate) fn read(path: Option<&Path>) -> Result<Self, TextError> {
         let text = path.map_or_else(|| Ok(Text::new("", "")), Text::read)?;
@@ -69,7 +64,9 @@ impl Config {
             folder,
             (&mut file.engine, &file.emergency, &file.network, &file.trust),
         )?;
-        let File { rollback, rules, sbi, nrf, mut admin, metrics, mut decision_log, .. } = file;
+        let File {
+            rollback, rules, sbi, mut tls, mut store, nrf, mut admin, metrics, mut decision_log, ..
+        } = file;
 
         if nrf.uri.is_some() && sbi.listen.ip().is_unspecified() && sbi.api_root.is_none() {
             let message = "the NRF needs an address that SMFs can reach; set `sbi.api_root`";
@@ -78,6 +75,18 @@ impl Config {
         if !(0.0..=1.0).contains(&rollback.fault_rate) {
             return Err(text.error_at(&["rollback", "fault_rate"], "choose 0 to 1, such as 0.01 for 1%"));
         }
+        // Half a set-up must not quietly serve cleartext.
+        let lack = match (&tls.certificate, &tls.key, &tls.client_ca) {
+            (Some(_), None, _) => Some(("certificate", "needs `tls.key`")),
+            (None, Some(_), _) => Some(("key", "needs `tls.certificate`")),
+            (None, _, Some(_)) => Some(("client_ca", "needs `tls.certificate` and `tls.key`")),
+            _ => None,
+        };
+        if let Some((key, message)) = lack {
+            return Err(text.error_at(&["tls", key], message));
+        }
+        tls.files().for_each(|file| *file = folder.join(&file));
+        store.url = store.url.within(folder);
         admin.socket = folder.join(admin.socket);
         decision_log.path = decision_log.path.map(|path| folder.join(path));
 
@@ -92,7 +101,18 @@ impl Config {
             policy: file.engine.policy,
             settings: file.engine.settings,
             log_level: file.log.level,
-            server: arpeggio_server::Config { engine, pcf, sbi, admin, metrics, nrf, rollback, decision_log },
+            server: arpeggio_server::Config {
+                engine,
+                pcf,
+                sbi,
+                tls,
+                store,
+                admin,
+                metrics,
+                nrf,
+                rollback,
+                decision_log,
+            },
         })
     }
 

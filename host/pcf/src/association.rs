@@ -1,22 +1,34 @@
 //! Everything that is kept about one PDU session.
+//!
+//! Its JSON is what a store holds: a field may be added with a default, and none may be renamed.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+};
 
 use arpeggio_engine::model::{Arp, Session};
 use arpeggio_sbi::{Features, common::Ambr};
 use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
 use crate::{
-    callbacks::{Lane, ToAf, ToSmf},
+    callbacks::{ToAf, ToSmf},
+    journal::Progress,
+    lane::Lane,
     request::{Class, Envelope},
     rules::Rule,
     table::{Fingerprint, Key},
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Association {
+    /// A store has it as the key.
+    #[serde(skip)]
     pub(crate) id: u64,
+    /// Higher for a newer session. Ids are not, since each replica has a block of them.
+    pub(crate) order: u64,
     /// Its own URI.
     pub(crate) uri: Box<str>,
     pub(crate) notification_uri: Box<str>,
@@ -44,15 +56,18 @@ pub(crate) struct Association {
     pub(crate) to_af: Lane<ToAf>,
     /// When the PDU session ended. The rest lingers until the application functions have heard.
     pub(crate) ended: Option<u64>,
+    /// While the store lags behind.
+    #[serde(skip)]
+    pub(crate) progress: Option<Arc<Progress>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum DefaultFlowUsage {
     General,
     ImsSignalling,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Addresses {
     pub(crate) ipv4: Option<Ipv4Addr>,
     pub(crate) ipv6: Option<Ipv6Net>,
@@ -60,7 +75,7 @@ pub(crate) struct Addresses {
 }
 
 /// An application session.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct App {
     pub(crate) id: u64,
     /// Its own URI.
@@ -89,6 +104,9 @@ impl Association {
 
     pub(crate) fn keys(&self) -> Vec<Key> {
         let mut keys: Vec<Key> = self.apps.iter().map(|app| Key::App(app.id)).collect();
+        if !(self.to_smf.is_empty() && self.to_af.is_empty()) {
+            keys.push(Key::Sending);
+        }
         if self.ended.is_none() {
             keys.extend(self.addresses.ipv4.map(Key::Ipv4));
             keys.extend(self.addresses.ipv6_link().map(|link| Key::Ipv6(link.addr(), link.prefix_len())));

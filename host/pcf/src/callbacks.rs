@@ -1,13 +1,14 @@
 //! Requests that the PCF sends: in order, and one at a time for each session and kind of peer.
 
-use std::collections::VecDeque;
-
 use arpeggio_sbi::n7_decision::SmPolicyNotification;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
     Config, Decide, Pcf, ProblemDetails,
     association::{App, Association},
+    journal::Effects,
+    lane::Turn,
     message::to_json,
     request::Envelope,
     rules::{Changes, Snapshot},
@@ -32,10 +33,12 @@ pub struct Callback {
     pub priority: Option<u8>,
     /// The id of the PDU session that it is about.
     pub session: u64,
+    turn: Turn,
 }
 
 /// Whom a callback is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Peer {
     /// The session's SMF.
     Smf,
@@ -45,6 +48,7 @@ pub enum Peer {
 
 /// How a callback went, after any retries.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Delivery<'a> {
     /// The peer answered with this status and body.
     Answered(u16, &'a [u8]),
@@ -52,20 +56,13 @@ pub enum Delivery<'a> {
     Failed,
 }
 
-/// The notifications for one peer. The first may be on its way.
-#[derive(Debug)]
-pub(crate) struct Lane<N> {
-    queue: VecDeque<(N, Option<u8>)>,
-    is_sending: bool,
-}
-
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ToSmf {
     Update(Changes),
     Terminate,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ToAf {
     pub(crate) uri: String,
     pub(crate) body: String,
@@ -74,18 +71,26 @@ pub(crate) struct ToAf {
 impl<D: Decide> Pcf<D> {
     /// Takes the outcome of a callback at `time`, and returns the callbacks that are due next.
     pub fn answered(&self, callback: Callback, delivery: Delivery, time: u64) -> Vec<Callback> {
-        let Some(entry) = self.table.get(callback.session) else { return Vec::new() };
-        let ((), due) = self.change(&entry, |association| match callback.peer {
-            Peer::Af => drop(association.to_af.finish()),
-            Peer::Smf => {
-                if let (Some(ToSmf::Update(sent)), None) = (association.to_smf.finish(), association.ended) {
-                    let mut envelope = Envelope { priority: callback.priority, ..Envelope::default() };
-                    envelope.arrival.time = time;
-                    association.update_was_answered(&sent, delivery, &envelope);
-                }
+        self.take_answer(&callback, delivery, time).callbacks
+    }
+
+    /// The same, in a form that can be repeated after it has been undone.
+    #[doc(hidden)]
+    pub fn take_answer(&self, callback: &Callback, delivery: Delivery, time: u64) -> Effects {
+        let Some(entry) = self.table.get(callback.session) else { return Effects::default() };
+        let finish = |association: &mut Association| {
+            if callback.peer == Peer::Af {
+                return association.to_af.finish(&callback.turn).is_some();
             }
-        });
-        due
+            let sent = association.to_smf.finish(&callback.turn);
+            if let (Some(ToSmf::Update(sent)), None) = (&sent, association.ended) {
+                let mut envelope = Envelope { priority: callback.priority, ..Envelope::default() };
+                envelope.arrival.time = time;
+                association.update_was_answered(sent, delivery, &envelope);
+            }
+            sent.is_some()
+        };
+        self.change(&entry, finish, |&has_finished| has_finished).1
     }
 }
 
@@ -102,7 +107,7 @@ impl Association {
     /// Keeps what waits for a dead SMF from growing without bound. Deletes need no check: each
     /// has had its create.
     pub(crate) fn check_backlog(&self, envelope: &Envelope) -> Result<(), ProblemDetails> {
-        let waiting = self.to_smf.queue.len().max(self.to_af.queue.len() / 2);
+        let waiting = self.to_smf.len().max(self.to_af.len() / 2);
         if waiting >= if envelope.emergency { EMERGENCY_BACKLOG } else { BACKLOG } {
             let detail = "this session's peers have not yet answered its earlier notifications";
             return Err(ProblemDetails::new(503, "NF_CONGESTION", detail));
@@ -112,10 +117,11 @@ impl Association {
 
     /// Starts the next notification of each idle lane. Two lanes, so that a dead application
     /// function holds up no rule.
-    pub(crate) fn due(&mut self, config: &Config) -> Vec<Callback> {
-        let (smf_is_due, af_is_due) = (self.to_smf.start(), self.to_af.start());
-        let callback = |peer, uri, body, priority| Callback { peer, uri, body, priority, session: self.id };
-        let smf = self.to_smf.queue.front().filter(|_| smf_is_due).map(|(notice, priority)| {
+    pub(crate) fn due(&mut self, config: &Config, sender: u64) -> Vec<Callback> {
+        let (smf, af) = (self.to_smf.start(sender), self.to_af.start(sender));
+        let callback =
+            |peer, uri, body, priority, turn| Callback { peer, uri, body, priority, session: self.id, turn };
+        let smf = smf.zip(self.to_smf.first()).map(|(turn, (notice, priority))| {
             let (path, body) = match notice {
                 ToSmf::Update(changes) => (
                     "update",
@@ -129,13 +135,17 @@ impl Association {
                     ("terminate", to_json(&json!({"resourceUri": self.uri, "cause": "UNSPECIFIED"})))
                 }
             };
-            callback(Peer::Smf, below(&self.notification_uri, path), body, *priority)
+            callback(Peer::Smf, below(&self.notification_uri, path), body, *priority, turn)
         });
-        let af = self.to_af.queue.front().filter(|_| af_is_due);
-        let af = af.map(|(notice, priority)| {
-            callback(Peer::Af, notice.uri.clone(), notice.body.clone().into(), *priority)
+        let af = af.zip(self.to_af.first()).map(|(turn, (notice, priority))| {
+            callback(Peer::Af, notice.uri.clone(), notice.body.clone().into(), *priority, turn)
         });
         smf.into_iter().chain(af).collect()
+    }
+
+    /// Frees each lane whose sender is gone, and returns whether there was one.
+    pub(crate) fn release_lanes(&mut self, own: u64, is_live: impl Fn(u64) -> bool) -> bool {
+        self.to_smf.release(own, &is_live) | self.to_af.release(own, &is_live)
     }
 }
 
@@ -151,44 +161,4 @@ impl ToAf {
 pub(crate) fn below(uri: &str, segment: &str) -> String {
     let (path, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
     format!("{}/{segment}{query}", path.trim_end_matches('/'))
-}
-
-impl<N> Lane<N> {
-    pub(crate) fn push(&mut self, notice: N, priority: Option<u8>) {
-        self.queue.push_back((notice, priority));
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.queue.is_empty()
-    }
-
-    pub(crate) fn drop_waiting(&mut self) {
-        self.queue.truncate(self.is_sending.into());
-    }
-
-    /// Lets `keep` edit each notification that has not been sent, or drop it.
-    pub(crate) fn retain_waiting(&mut self, mut keep: impl FnMut(&mut N) -> bool) {
-        let mut is_sent = self.is_sending;
-        self.queue.retain_mut(|(notice, _)| std::mem::take(&mut is_sent) || keep(notice));
-    }
-
-    fn start(&mut self) -> bool {
-        let starts = !self.is_sending && !self.is_empty();
-        self.is_sending |= starts;
-        starts
-    }
-
-    fn finish(&mut self) -> Option<N> {
-        let sent = std::mem::take(&mut self.is_sending).then(|| self.queue.pop_front()).flatten();
-        if self.is_empty() {
-            self.queue = VecDeque::new();
-        }
-        sent.map(|(notice, _)| notice)
-    }
-}
-
-impl<N> Default for Lane<N> {
-    fn default() -> Self {
-        Self { queue: VecDeque::new(), is_sending: false }
-    }
 }

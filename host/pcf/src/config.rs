@@ -3,7 +3,7 @@ use arpeggio_sbi::{BitRate, parse_prefix};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::rules::MAX_FILTERS;
+use crate::{AllowList, rules::MAX_FILTERS};
 
 /// What a PCF needs besides its policy. Start from the default and set what differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +18,9 @@ pub struct Config {
     pub max_sessions: usize,
     /// The first id that it gives out. Default: 1.
     pub first_id: u64,
+    /// Where callbacks may go. A request that names another host is refused, unless it is about
+    /// an emergency: check each callback's URI before sending it. Default: anywhere.
+    pub callback_hosts: AllowList,
 }
 
 /// Up to 15 addresses or prefixes, such as those of the P-CSCF and DNS.
@@ -47,6 +50,7 @@ impl Default for Config {
             rules: RuleDefaults::default(),
             max_sessions: 2_000_000,
             first_id: 1,
+            callback_hosts: AllowList::default(),
         }
     }
 }

@@ -19,10 +19,15 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[doc(hidden)]
+pub mod journal;
+
+mod allow_list;
 mod association;
 mod callbacks;
 mod config;
 mod decide;
+mod lane;
 mod message;
 mod n5;
 mod n7;
@@ -31,17 +36,14 @@ mod request;
 mod rules;
 mod table;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::{collections::VecDeque, ops::Range};
 
 use arpeggio_engine::{Engine, Network};
 pub use arpeggio_sbi::{BitRate, common::ProblemDetails};
+use parking_lot::Mutex;
 
-use self::{
-    association::Association,
-    request::Action,
-    table::{Entry, Table},
-};
 pub use self::{
+    allow_list::AllowList,
     callbacks::{Callback, Delivery, Peer},
     config::{Config, Destinations, RuleDefaults},
     decide::Decide,
@@ -49,6 +51,12 @@ pub use self::{
     reapply::Reapplied,
     request::Request,
     table::Counts,
+};
+use self::{
+    association::Association,
+    journal::{Effects, Journal},
+    request::Action,
+    table::{Entry, Table},
 };
 
 /// The PDU sessions and application sessions of one PCF.
@@ -58,14 +66,21 @@ pub struct Pcf<D = Engine> {
     network: Network,
     config: Config,
     table: Table,
-    next_id: AtomicU64,
+    ids: Mutex<Ids>,
+    journal: Option<Journal>,
+}
+
+#[derive(Debug)]
+struct Ids {
+    supplied: VecDeque<Range<u64>>,
+    next_own: u64,
 }
 
 impl<D: Decide> Pcf<D> {
     /// A PCF without sessions.
     pub fn new(decider: D, network: Network, config: Config) -> Self {
-        let next_id = AtomicU64::new(config.first_id.max(1));
-        Self { decider, network, config, table: Table::default(), next_id }
+        let ids = Mutex::new(Ids { supplied: VecDeque::new(), next_own: config.first_id.max(1) });
+        Self { decider, network, config, table: Table::default(), ids, journal: None }
     }
 
     /// What it asks for decisions.
@@ -86,57 +101,93 @@ impl<D: Decide> Pcf<D> {
     /// Carries out a request that [`Pcf::read`] gave. One that is refused changes nothing.
     pub fn carry_out(&self, request: Request) -> Reply {
         let Request { action, envelope, ignored, .. } = request;
-        self.table.expire(envelope.arrival.time);
-        let mut reply =
-            match action {
-                Action::CreateSmPolicy(create) => {
-                    self.create_sm_policy(*create, &envelope).unwrap_or_else(Reply::from)
-                }
-                Action::GetSmPolicy(entry) => {
-                    self.on_session(&entry, |association| Ok(self.get_sm_policy(association)))
-                }
-                Action::UpdateSmPolicy(entry, update) => self
-                    .on_session(&entry, |association| self.update_sm_policy(association, *update, &envelope)),
-                Action::DeleteSmPolicy(entry) => self.on_session(&entry, |association| {
-                    association.end(&envelope);
-                    Ok(Reply::empty(204))
-                }),
-                Action::CreateAppSession(entry, create) => self
-                    .on_entry(&entry, |association| self.create_app_session(association, *create, &envelope)),
-                Action::OnAppSession(entry, id, action) => self
-                    .on_entry(&entry, |association| self.on_app_session(association, id, action, &envelope)),
-            };
+        self.expire(envelope.arrival.time);
+        let mut reply = match action {
+            Action::CreateSmPolicy(create) => {
+                self.create_sm_policy(*create, &envelope).unwrap_or_else(Reply::from)
+            }
+            Action::GetSmPolicy(entry) => {
+                self.on_entry(&entry, false, |association| Ok(self.get_sm_policy(live(association)?)))
+            }
+            Action::UpdateSmPolicy(entry, update) => self.on_entry(&entry, true, |association| {
+                self.update_sm_policy(live(association)?, *update, &envelope)
+            }),
+            Action::DeleteSmPolicy(entry) => self.on_entry(&entry, true, |association| {
+                live(association)?.end(&envelope);
+                Ok(Reply::empty(204))
+            }),
+            Action::CreateAppSession(entry, create) => self.on_entry(&entry, true, |association| {
+                self.create_app_session(association, *create, &envelope)
+            }),
+            Action::OnAppSession(entry, id, action) => {
+                let writes = !matches!(action, n5::Action::Get);
+                self.on_entry(&entry, writes, |association| {
+                    self.on_app_session(association, id, action, &envelope)
+                })
+            }
+        };
         reply.ignored.extend(ignored);
         reply
-    }
-
-    fn on_session(
-        &self,
-        entry: &Entry,
-        procedure: impl FnOnce(&mut Association) -> Result<Reply, ProblemDetails>,
-    ) -> Reply {
-        self.on_entry(entry, |association| match association.ended {
-            None => procedure(association),
-            Some(_) => Err(n7::not_found()),
-        })
     }
 
     fn on_entry(
         &self,
         entry: &Entry,
+        writes: bool,
         procedure: impl FnOnce(&mut Association) -> Result<Reply, ProblemDetails>,
     ) -> Reply {
-        let (outcome, callbacks) = self.change(entry, procedure);
-        Reply { callbacks, ..outcome.unwrap_or_else(Reply::from) }
+        let answer = |association: &mut Association| procedure(association).unwrap_or_else(Reply::from);
+        let (reply, effects) = self.change(entry, answer, |reply| writes && reply.status < 300);
+        reply.causing(effects)
     }
 
-    /// Every change to a session goes through here, and yields the callbacks that it made due.
-    fn change<T>(&self, entry: &Entry, procedure: impl FnOnce(&mut Association) -> T) -> (T, Vec<Callback>) {
-        self.table.change(entry, |association| (procedure(association), association.due(&self.config)))
+    /// Every procedure on a session goes through here. `has_changed` tells from its outcome
+    /// whether there is anything to save and to send.
+    fn change<T>(
+        &self,
+        entry: &Entry,
+        procedure: impl FnOnce(&mut Association) -> T,
+        has_changed: impl FnOnce(&T) -> bool,
+    ) -> (T, Effects) {
+        self.table.change(entry, |association| {
+            let (class, outcome) = (association.class(), procedure(association));
+            if !has_changed(&outcome) {
+                return (outcome, Effects::default());
+            }
+            let callbacks = association.due(&self.config, self.replica());
+            let receipts =
+                self.journal.iter().map(|journal| journal.note(entry, association, class)).collect();
+            (outcome, Effects { callbacks, receipts })
+        })
+    }
+
+    /// Forgets a few of the sessions that have lingered long enough. Every request calls it, so
+    /// they go faster than they come.
+    fn expire(&self, now: u64) {
+        for entry in std::iter::from_fn(|| self.table.next_expired(now)).take(2) {
+            let forget_apps = |association: &mut Association| {
+                association.ended.is_some() && !std::mem::take(&mut association.apps).is_empty()
+            };
+            self.change(&entry, forget_apps, |&had_any| had_any);
+        }
+    }
+
+    fn replica(&self) -> u64 {
+        self.journal.as_ref().map_or(0, |journal| journal.replica)
     }
 
     /// Positive and decimal: Kamailio tests an id with `> 0`.
     fn new_id(&self) -> u64 {
-        self.next_id.fetch_add(1, Ordering::Relaxed)
+        let mut ids = self.ids.lock();
+        ids.supplied.pop_front_if(|block| block.is_empty());
+        ids.supplied.front_mut().and_then(Iterator::next).unwrap_or_else(|| {
+            let id = ids.next_own;
+            ids.next_own = id.wrapping_add(1);
+            id
+        })
     }
+}
+
+fn live(association: &mut Association) -> Result<&mut Association, ProblemDetails> {
+    if association.ended.is_none() { Ok(association) } else { Err(n7::not_found()) }
 }

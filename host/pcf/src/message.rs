@@ -3,7 +3,10 @@
 use arpeggio_engine::{Flaw, model::Rejection};
 use serde::Serialize;
 
-use crate::{Callback, ProblemDetails};
+use crate::{
+    Callback, ProblemDetails,
+    journal::{Effects, Receipt},
+};
 
 /// The most bytes that a body may have.
 pub const MAX_BODY: usize = 64 << 10;
@@ -49,6 +52,7 @@ pub struct Reply {
     pub ignored: Vec<Flaw>,
     /// The `cause` of an error.
     pub cause: Option<String>,
+    receipts: Vec<Receipt>,
 }
 
 /// A service operation.
@@ -158,6 +162,22 @@ impl Reply {
             .retry_after
             .into_iter()
             .fold(reply, |reply, seconds| reply.with("retry-after", seconds.to_string()))
+    }
+
+    pub(crate) fn causing(self, effects: Effects) -> Self {
+        Self { callbacks: effects.callbacks, receipts: effects.receipts, ..self }
+    }
+
+    pub(crate) fn ignoring(self, ignored: Vec<Flaw>) -> Self {
+        Self { ignored, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn take_effects(&mut self) -> Effects {
+        Effects {
+            callbacks: std::mem::take(&mut self.callbacks),
+            receipts: std::mem::take(&mut self.receipts),
+        }
     }
 
     /// Adds a header.

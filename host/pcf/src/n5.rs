@@ -41,6 +41,8 @@ const FIXED: &[&str] = &[
     "afReqData",
 ];
 
+const EVENTS_URI: &str = "/ascReqData/evSubsc/notifUri";
+
 /// An operation on an application session that exists.
 #[derive(Debug)]
 pub(crate) enum Action {
@@ -95,6 +97,14 @@ impl Action {
             .map_or(Ok(()), |uri| check_uri("/notifUri", &uri))
             .map_err(BodyError::OptionalIncorrect)?;
         Ok(Self::Subscribe(tree))
+    }
+
+    pub(crate) fn callback_uri(&self) -> Option<(&'static str, &str)> {
+        match self {
+            Self::Patch(patch) => Some((EVENTS_URI, patch.pointer("/evSubsc/notifUri")?.as_str()?)),
+            Self::Subscribe(subscription) => Some(("/notifUri", subscription.get("notifUri")?.as_str()?)),
+            _ => None,
+        }
     }
 }
 
@@ -170,7 +180,7 @@ impl<D: Decide> Pcf<D> {
         (app.request, app.class) = (request, authorised.class);
         let priority = envelope.callback_priority(app.priority);
         // Kamailio takes nothing but a 200.
-        let reply = Reply { ignored: authorised.ignored, ..app.reply(200, &association.session) };
+        let reply = app.reply(200, &association.session).ignoring(authorised.ignored);
         association.notify_smf(before, priority);
         Ok(reply)
     }
@@ -279,7 +289,7 @@ fn check_events_uri(data: &AppSessionContextReqData, tree: &mut Value, ignored: 
 }
 
 fn events_uri_flaw(data: &AppSessionContextReqData) -> Option<Flaw> {
-    check_uri("/ascReqData/evSubsc/notifUri", data.ev_subsc.as_ref()?.notif_uri.as_ref()?).err()
+    check_uri(EVENTS_URI, data.ev_subsc.as_ref()?.notif_uri.as_ref()?).err()
 }
 
 pub(crate) fn not_found() -> ProblemDetails {

@@ -9,6 +9,7 @@ use crate::{
     Callback, Decide, Pcf,
     association::Association,
     callbacks::{ToAf, ToSmf},
+    journal::{Effects, Receipt},
     request::{Class, Envelope},
     rules::{Owner, Spec},
 };
@@ -23,6 +24,13 @@ pub struct Reapplied {
     pub changed: bool,
     /// To be sent, like those of a reply.
     pub callbacks: Vec<Callback>,
+    receipts: Vec<Receipt>,
+}
+
+impl From<Reapplied> for Effects {
+    fn from(step: Reapplied) -> Self {
+        Self { callbacks: step.callbacks, receipts: step.receipts }
+    }
 }
 
 impl<D: Decide> Pcf<D> {
@@ -33,11 +41,15 @@ impl<D: Decide> Pcf<D> {
     /// session that such a call is on, keep what they have. So does anything that it fails on.
     pub fn reapply(&self, after: u64, time: u64) -> Option<Reapplied> {
         let (session, entry) = self.table.after(after)?;
-        let (changed, callbacks) = self.change(&entry, |association| {
-            association.ended.is_none()
-                && self.decide_again(association, Arrival::at(time).with_established(true))
-        });
-        Some(Reapplied { session, changed, callbacks })
+        let decide = |association: &mut Association| {
+            let (granted, arrival) = (association.granted, Arrival::at(time).with_established(true));
+            let is_pushed = association.ended.is_none() && self.decide_again(association, arrival);
+            // A priority service may hide a new grant until it ends.
+            (is_pushed, is_pushed || association.granted != granted)
+        };
+        let ((changed, _), Effects { callbacks, receipts }) =
+            self.change(&entry, decide, |&(_, differs)| differs);
+        Some(Reapplied { session, changed, callbacks, receipts })
     }
 
     fn decide_again(&self, association: &mut Association, arrival: Arrival) -> bool {

@@ -4,6 +4,7 @@ use std::time::UNIX_EPOCH;
 
 use arpeggio_engine::{BodyError, Flaw, Lenient, model::Arrival};
 use arpeggio_sbi::{Body, n7::SmPolicyDeleteData};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
@@ -49,7 +50,7 @@ pub(crate) struct Envelope {
 }
 
 /// What kind of traffic a request is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Class {
     Ordinary,
     Priority,
@@ -68,6 +69,18 @@ impl Request {
     /// that exists (TS 29.500 6.8.4).
     pub fn rank(&self) -> u8 {
         self.rank
+    }
+}
+
+impl Action {
+    /// The addresses for callbacks that it brings, each after its JSON Pointer.
+    fn callback_uris(&self) -> Vec<(&'static str, &str)> {
+        match self {
+            Self::CreateSmPolicy(create) => vec![("/notificationUri", create.notification_uri())],
+            Self::CreateAppSession(_, create) => create.callback_uris().collect(),
+            Self::OnAppSession(_, _, action) => action.callback_uri().into_iter().collect(),
+            _ => Vec::new(),
+        }
     }
 }
 
@@ -124,6 +137,14 @@ impl<D: Decide> Pcf<D> {
         let priority =
             header("3gpp-Sbi-Message-Priority", message.priority, priority).and_then(|p| p.try_into().ok());
         let originated = header("3gpp-Sbi-Origination-Timestamp", message.origination_timestamp, timestamp);
+        let is_barred = |(_, uri): &(_, &str)| !self.config.callback_hosts.allows(uri);
+        if let Some((pointer, _)) = action.callback_uris().into_iter().find(is_barred) {
+            let flaw = Flaw::new(pointer, "names a host that this PCF may not call back");
+            if !emergency {
+                return Err(ProblemDetails::invalid("MANDATORY_IE_INCORRECT", flaw));
+            }
+            ignored.push(flaw);
+        }
         if let Some(flaw) = ignored.first().filter(|_| !emergency) {
             return Err(BodyError::OptionalIncorrect(flaw.clone()).into());
         }

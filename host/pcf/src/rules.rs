@@ -9,6 +9,7 @@ use arpeggio_sbi::{
     n7_decision::{Gate, Rates},
 };
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     Destinations,
@@ -23,7 +24,7 @@ pub(crate) const MAX_RULES: usize = 128;
 pub(crate) const IMS_SIGNALLING_5QI: u8 = 5;
 pub(crate) const BEST_EFFORT_5QI: u8 = 9;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Rule {
     /// Never used again within the session.
     pub(crate) number: u32,
@@ -34,7 +35,7 @@ pub(crate) struct Rule {
 }
 
 /// What a rule is for and what it says.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Spec {
     pub(crate) owner: Owner,
     pub(crate) filters: Vec<Filter>,
@@ -49,7 +50,7 @@ pub(crate) struct Spec {
     pub(crate) confirm: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Owner {
     /// The one that confines an emergency session.
     Session,
@@ -59,7 +60,7 @@ pub(crate) enum Owner {
     Media { app: u64, component: u32, side_gate: Option<Gate> },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct DefaultFlow {
     pub(crate) five_qi: u8,
     pub(crate) arp: Arp,
@@ -74,7 +75,7 @@ pub(crate) struct Snapshot {
 }
 
 /// What takes the SMF from one [`Snapshot`] to another.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Changes {
     pub(crate) default_flow: Option<DefaultFlow>,
     pub(crate) removed: Vec<Rule>,

@@ -4,7 +4,7 @@
 //! to look up or index, and may be taken under a session's, never the other way round.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     net::{Ipv4Addr, Ipv6Addr},
     sync::Arc,
 };
@@ -31,6 +31,8 @@ pub(crate) enum Key {
     Ipv6(Ipv6Addr, u8),
     /// What two creates collide on.
     Owner(Fingerprint),
+    /// It has a callback to deliver.
+    Sending,
 }
 
 /// How many sessions a PCF holds.
@@ -54,8 +56,21 @@ struct Inner {
     entries: BTreeMap<u64, Entry>,
     index: BTreeSet<(Key, u64)>,
     /// When each session that lingers ended, oldest first.
-    lingering: VecDeque<(u64, u64)>,
+    lingering: BTreeSet<(u64, u64)>,
     counts: Counts,
+    /// The highest [`Association::order`] so far.
+    newest: u64,
+}
+
+/// What the table knows of a session. The default is that of one that it does not have.
+#[derive(Default, PartialEq)]
+struct Standing {
+    keys: Vec<Key>,
+    is_live: bool,
+    is_live_emergency: bool,
+    /// When it ended, while it has application sessions left.
+    lingers_since: Option<u64>,
+    is_kept: bool,
 }
 
 impl Table {
@@ -76,56 +91,57 @@ impl Table {
         self.0.lock().find(key)
     }
 
-    /// Adds a session, and returns those that it collides with.
-    pub(crate) fn insert(&self, association: Association) -> Vec<Entry> {
-        let (id, keys, owner) = (association.id, association.keys(), association.owner);
-        let emergency = association.session.emergency;
-        let entry = Arc::new(Mutex::new(association));
+    pub(crate) fn ids(&self) -> Vec<u64> {
+        self.0.lock().entries.keys().copied().collect()
+    }
+
+    pub(crate) fn next_order(&self) -> u64 {
+        self.0.lock().newest.saturating_add(1)
+    }
+
+    /// Adds a session, and returns it with those that it collides with.
+    pub(crate) fn insert(&self, association: Association) -> (Entry, Vec<Entry>) {
+        let Association { id, order, owner, .. } = association;
+        let (standing, entry) = (Standing::of(&association), Arc::new(Mutex::new(association)));
 
         let mut inner = self.0.lock();
         let rivals = owner.map(|owner| inner.find(&Key::Owner(owner))).unwrap_or_default();
-        inner.entries.insert(id, entry);
-        inner.reindex(id, &[], &keys);
-        inner.counts.sessions += 1;
-        inner.counts.emergency_sessions += usize::from(emergency);
-        rivals
+        inner.newest = inner.newest.max(order);
+        inner.entries.insert(id, entry.clone());
+        inner.update(id, &Standing::default(), &standing);
+        (entry, rivals)
     }
 
     /// Changes a session, and brings the table into line with it.
     pub(crate) fn change<T>(&self, entry: &Entry, change: impl FnOnce(&mut Association) -> T) -> T {
         let mut association = entry.lock();
-        let (before, was_live) = (association.keys(), association.ended.is_none());
+        let before = Standing::of(&association);
         let result = change(&mut association);
-        let after = association.keys();
-        if before == after && association.ended.is_none() {
-            return result;
-        }
-
-        let mut inner = self.0.lock();
-        inner.reindex(association.id, &before, &after);
-        let ended_now = association.ended.filter(|_| was_live);
-        if ended_now.is_some() {
-            inner.counts.sessions -= 1;
-            inner.counts.emergency_sessions -= usize::from(association.session.emergency);
-        }
-        if association.is_finished() {
-            inner.entries.remove(&association.id);
-        } else if let Some(time) = ended_now {
-            inner.lingering.push_back((time, association.id));
+        let after = Standing::of(&association);
+        if before != after {
+            self.0.lock().update(association.id, &before, &after);
         }
         result
     }
 
-    /// Forgets a few of the sessions that have lingered long enough. Every request calls it, so
-    /// they go faster than they come.
-    pub(crate) fn expire(&self, now: u64) {
-        for _ in 0..2 {
-            let mut inner = self.0.lock();
-            let is_due = |(ended, _): &mut (u64, u64)| now.abs_diff(*ended) > LINGER_SECONDS;
-            let Some((_, id)) = inner.lingering.pop_front_if(is_due) else { return };
-            let Some(entry) = inner.entries.get(&id).cloned() else { continue };
-            drop(inner);
-            self.change(&entry, |association| association.apps.clear());
+    /// A session that has lingered long enough.
+    pub(crate) fn next_expired(&self, now: u64) -> Option<Entry> {
+        let inner = self.0.lock();
+        let &(_, id) = inner.lingering.first().filter(|(ended, _)| now.abs_diff(*ended) > LINGER_SECONDS)?;
+        inner.entries.get(&id).cloned()
+    }
+}
+
+impl Standing {
+    fn of(association: &Association) -> Self {
+        let is_live = association.ended.is_none();
+        Self {
+            keys: association.keys(),
+            is_live,
+            is_live_emergency: is_live && association.session.emergency,
+            lingers_since: association.ended.filter(|_| !association.apps.is_empty()),
+            // Until its end is saved, so that another replica's version can still take its place.
+            is_kept: !association.is_finished() || association.progress.is_some(),
         }
     }
 }
@@ -136,14 +152,24 @@ impl Inner {
         found.filter_map(|(_, id)| self.entries.get(id).cloned()).collect()
     }
 
-    fn reindex(&mut self, id: u64, before: &[Key], after: &[Key]) {
-        for key in before.iter().filter(|key| !after.contains(key)) {
+    fn update(&mut self, id: u64, before: &Standing, after: &Standing) {
+        for &key in before.keys.iter().filter(|key| !after.keys.contains(key)) {
             self.counts.app_sessions -= usize::from(matches!(key, Key::App(_)));
-            self.index.remove(&(*key, id));
+            self.index.remove(&(key, id));
         }
-        for key in after.iter().filter(|key| !before.contains(key)) {
+        for &key in after.keys.iter().filter(|key| !before.keys.contains(key)) {
             self.counts.app_sessions += usize::from(matches!(key, Key::App(_)));
-            self.index.insert((*key, id));
+            self.index.insert((key, id));
+        }
+        let recount = |count: usize, was: bool, is: bool| count + usize::from(is) - usize::from(was);
+        let Counts { sessions, emergency_sessions, .. } = &mut self.counts;
+        *sessions = recount(*sessions, before.is_live, after.is_live);
+        *emergency_sessions = recount(*emergency_sessions, before.is_live_emergency, after.is_live_emergency);
+
+        before.lingers_since.map(|time| self.lingering.remove(&(time, id)));
+        self.lingering.extend(after.lingers_since.map(|time| (time, id)));
+        if !after.is_kept {
+            self.entries.remove(&id);
         }
     }
 }

@@ -35,7 +35,7 @@ fn parse(text: &str) -> Option<BitRate> {
 /// In whole `Kbps`, rounded up: the one form that both Open5GS and free5GC read correctly.
 impl fmt::Display for BitRate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} Kbps", self.0.div_ceil(1000))
+        write!(f, "{} Kbps", self.0.div_ceil(1000).min(u64::MAX / 1000))
     }
 }
 

@@ -120,6 +120,10 @@ fn salvage<T: Body>(
     json: &[u8],
     direct: Option<serde_json::Error>,
 ) -> Result<(Lenient<T>, Value), BodyError> {
+    // RFC 8259 8.1. serde would complain of the first character.
+    if matches!(json, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..]) {
+        return Err(BodyError::InvalidFormat("not UTF-8, as JSON must be; it looks like UTF-16".into()));
+    }
     let mut tree: Value = serde_json::from_slice(json)
         .map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))?;
     if !tree.is_object() {

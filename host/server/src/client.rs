@@ -4,17 +4,20 @@ use std::{error::Error, time::Duration};
 
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{Method, Request, body::Bytes};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+
+use crate::{Config, Core};
 
 /// An answer that is larger says nothing that we need.
 const MAX_ANSWER: usize = 256 << 10;
 
 /// Keeps one HTTP/2 connection for each peer, so that no peer can hold up another.
 pub(crate) struct Client {
-    http: legacy::Client<HttpConnector, Full<Bytes>>,
+    http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     timeout: Duration,
 }
 
@@ -26,11 +29,25 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) priority: Option<u8>,
 }
 
+impl Core {
+    /// The answer's status and body, or why there is none.
+    pub(crate) async fn send(&self, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
+        self.tls.load_full().client.send(outgoing).await
+    }
+}
+
 impl Client {
-    pub(crate) fn new(timeout: Duration) -> Self {
+    pub(crate) fn new(config: &Config, tls: rustls::ClientConfig) -> Self {
+        let timeout = Duration::from_millis(config.sbi.callback_timeout_ms.get().into());
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         connector.set_connect_timeout(Some(timeout));
+        connector.enforce_http(false);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http2()
+            .wrap_connector(connector);
         let http = legacy::Client::builder(TokioExecutor::new())
             .http2_only(true)
             .timer(TokioTimer::new())
@@ -42,8 +59,7 @@ impl Client {
         Self { http, timeout }
     }
 
-    /// The answer's status and body, or why there is none.
-    pub(crate) async fn send(&self, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
+    async fn send(&self, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
         let exchange = async {
             // TS 29.500 5.2.2.2: the user agent begins with the sender's type.
             let mut request =
@@ -63,7 +79,7 @@ impl Client {
             ))
         };
         match tokio::time::timeout(self.timeout, exchange).await {
-            Ok(answer) => answer.map_err(|error| root_cause(&*error)),
+            Ok(answer) => answer.map_err(|error| arpeggio_text::one_line(&root_cause(&*error), 300)),
             Err(_) => Err(format!("no answer in {} ms", self.timeout.as_millis())),
         }
     }

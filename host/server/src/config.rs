@@ -10,14 +10,19 @@ use std::{
 };
 
 use arpeggio_engine::model::ValueError;
+use arpeggio_pcf::AllowList;
 use hyper::Uri;
 use serde::Deserialize;
+
+pub use crate::store::Url;
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub engine: arpeggio_engine::Config,
     pub pcf: arpeggio_pcf::Config,
     pub sbi: Sbi,
+    pub tls: Tls,
+    pub store: Store,
     pub admin: Admin,
     pub metrics: Metrics,
     pub nrf: Nrf,
@@ -32,8 +37,26 @@ pub struct Sbi {
     pub api_root: Option<ApiRoot>,
     pub max_sessions: NonZeroU32,
     pub max_pending: NonZeroU32,
+    pub max_connections: NonZeroU32,
+    pub callback_hosts: Option<AllowList>,
     pub callback_timeout_ms: NonZeroU32,
     pub reapply_per_s: NonZeroU32,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Tls {
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub client_ca: Option<PathBuf>,
+    pub server_ca: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Store {
+    pub url: Url,
+    pub timeout_ms: NonZeroU32,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -87,9 +110,60 @@ impl Default for Sbi {
             api_root: None,
             max_sessions: count::<2_000_000>(),
             max_pending: count::<1024>(),
+            max_connections: count::<512>(),
+            callback_hosts: None,
             callback_timeout_ms: count::<2000>(),
             reapply_per_s: count::<1000>(),
         }
+    }
+}
+
+impl Config {
+    /// What is allowed, but seldom meant.
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = &'static str> {
+        let (is_exposed, has_tls) = (!self.sbi.is_on_loopback(), self.tls.certificate.is_some());
+        let warnings = [
+            (
+                self.pcf.destinations.is_empty(),
+                "`emergency.destinations` is empty, so no rule confines emergency sessions (TS 29.512 4.2.2.9)",
+            ),
+            (
+                is_exposed && !has_tls,
+                "listening beyond loopback without TLS, so anyone who reaches the port can read and change sessions; set `tls.certificate`, `tls.key` and `tls.client_ca`",
+            ),
+            (
+                is_exposed && has_tls && self.tls.client_ca.is_none(),
+                "clients need no certificate, so anyone who reaches the port can read and change sessions; set `tls.client_ca`",
+            ),
+            (
+                is_exposed && self.sbi.callback_hosts.is_none(),
+                "a client can have callbacks sent to any host; set `sbi.callback_hosts`",
+            ),
+        ];
+        warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning))
+    }
+}
+
+impl Sbi {
+    pub(crate) fn is_on_loopback(&self) -> bool {
+        self.listen.ip().to_canonical().is_loopback()
+    }
+}
+
+impl Tls {
+    pub fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.certificate, &mut self.key, &mut self.client_ca, &mut self.server_ca].into_iter().flatten()
+    }
+
+    /// Of the service interface.
+    pub fn scheme(&self) -> &'static str {
+        if self.certificate.is_some() { "https" } else { "http" }
+    }
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self { url: Url::File("arpeggio.db".into()), timeout_ms: count::<1000>() }
     }
 }
 
@@ -115,8 +189,9 @@ impl TryFrom<String> for ApiRoot {
     type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, ValueError> {
-        let is_root =
-            |uri: &Uri| uri.scheme_str() == Some("http") && uri.path() == "/" && uri.query().is_none();
+        let is_root = |uri: &Uri| {
+            matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none()
+        };
         let root = text.parse().ok().filter(is_root);
         root.map(Self)
             .ok_or_else(|| ValueError::new(text, "a URI without a path, such as `http://127.0.0.1:7777`"))
@@ -126,5 +201,25 @@ impl TryFrom<String> for ApiRoot {
 impl fmt::Display for ApiRoot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.0.to_string().trim_end_matches('/'))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn listening_beyond_loopback_warns_of_what_is_left_open() {
+        let mut config = Config::default();
+        let warns = |config: &Config, of: &str| config.warnings().any(|warning| warning.contains(of));
+        assert!(!warns(&config, "anyone") && !warns(&config, "any host"));
+
+        config.sbi.listen.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        assert!(warns(&config, "without TLS") && warns(&config, "any host"));
+        config.tls.certificate = Some("pcf.pem".into());
+        assert!(!warns(&config, "without TLS") && warns(&config, "anyone"));
+        config.tls.client_ca = Some("ca.pem".into());
+        config.sbi.callback_hosts = Some(AllowList::loopback());
+        assert!(!warns(&config, "anyone") && !warns(&config, "any host"));
     }
 }

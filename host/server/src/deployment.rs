@@ -1,11 +1,14 @@
 //! Which policy is active and how it came to be: loads, promotions and rollbacks, one at a time.
 
+mod stored;
+
 use std::sync::Arc;
 
-use arpeggio_engine::{Candidate, Engine, Loader, Policy, SignedFile};
+use arpeggio_engine::{BUILTIN, Candidate, Engine, Loader, Policy, SignedFile};
 use parking_lot::Mutex;
 use tracing::{error, info, warn};
 
+pub(crate) use self::stored::follow;
 use crate::{
     Configured, Core, StartError,
     admin::{PolicyStatus, Upload},
@@ -27,6 +30,10 @@ struct State {
     previous: Option<Deployed>,
     /// Why the active policy is not the one that the operator last asked for.
     problem: Option<String>,
+    /// The [`Deployed::fingerprint`] of the configured policy, when it was last loaded.
+    configured: Option<String>,
+    /// The store's record that this state goes back to.
+    stored: Option<Arc<[u8]>>,
 }
 
 #[derive(Clone)]
@@ -40,20 +47,24 @@ impl Deployment {
     /// A PCF that did not start would lose every emergency call, so the built-in policy stands in
     /// for one that cannot be loaded.
     pub(crate) fn start(loader: Loader, configured: Configured) -> Result<(Self, Engine), StartError> {
-        let (active, problem) =
-            match configured.read().and_then(|candidate| Deployed::load(candidate, &loader)) {
-                Ok(active) => (active, None),
-                Err(problem) => {
-                    error!(
-                        problem,
-                        "cannot load the configured policy; the built-in one decides until it is fixed"
-                    );
-                    let builtin = Deployed::load(Candidate::new(SignedFile::builtin(), None), &loader);
-                    (builtin.map_err(StartError::NoPolicy)?, Some(not_active(&problem)))
-                }
-            };
+        let (active, problem) = match configured
+            .read()
+            .and_then(|candidate| Deployed::load(candidate, &loader))
+        {
+            Ok(active) => (active, None),
+            Err(problem) => {
+                error!(
+                    problem,
+                    "cannot load the configured policy; the stored or the built-in one decides until it is fixed"
+                );
+                let builtin = Deployed::load(Candidate::new(SignedFile::builtin(), None), &loader);
+                (builtin.map_err(StartError::NoPolicy)?, Some(not_active(&problem)))
+            }
+        };
         let engine = Engine::new(active.policy.clone());
-        let state = Mutex::new(State { active, previous: None, problem });
+        let fingerprint = problem.is_none().then(|| active.fingerprint());
+        let state =
+            Mutex::new(State { active, previous: None, problem, configured: fingerprint, stored: None });
         Ok((
             Self { loader, configured, changing: Default::default(), reapplying: Default::default(), state },
             engine,
@@ -75,6 +86,16 @@ impl Deployed {
     fn load(candidate: Candidate, loader: &Loader) -> Result<Self, String> {
         let policy = loader.admit(&candidate).map_err(|error| format!("{candidate} {error}"))?;
         Ok(Self { candidate: Arc::new(candidate), policy, since: crate::now() })
+    }
+
+    fn is_builtin(&self) -> bool {
+        self.candidate.component.bytes == BUILTIN
+    }
+
+    /// Changes with the component or the settings' values, but not with a new release.
+    fn fingerprint(&self) -> String {
+        let info = self.policy.info();
+        format!("{} {}", if self.is_builtin() { "builtin" } else { &info.digest }, info.settings_digest)
     }
 
     pub(crate) fn status(&self) -> PolicyStatus {
@@ -106,9 +127,10 @@ impl Core {
         let admitted = self.admit(Upload::Configured).await;
         self.deployment.state.lock().problem = admitted.as_ref().err().map(|problem| not_active(problem));
         let deployed = admitted?;
+        self.deployment.state.lock().configured = Some(deployed.fingerprint());
         // A file that was only touched must not cost the operator the way back.
         if deployed.policy.info() == self.pcf.decider().engine.active().info() {
-            info!("the policy is unchanged");
+            self.keep_active(&mut self.deployment.state.lock());
         } else {
             self.activate(deployed);
         }
@@ -162,13 +184,11 @@ impl Core {
 
     /// Returns the policy that was active, and the one that now is.
     fn go_back(&self, only_from: Option<&Policy>) -> Option<(Policy, Policy)> {
-        let (mut state, observed) = (self.deployment.state.lock(), self.pcf.decider());
+        let mut state = self.deployment.state.lock();
         let from = state.active.policy.clone();
         let previous = state.previous.take_if(|_| only_from.is_none_or(|only| only.info() == from.info()))?;
-        observed.engine.rollback();
-        observed.probation.end();
-        observed.shadow.load().iter().for_each(|shadow| shadow.restart_count());
-        state.active = Deployed { since: crate::now(), ..previous };
+        self.put_in_charge(&mut state, Deployed { since: crate::now(), ..previous });
+        self.save(&mut state);
         Some((from, state.active.policy.clone()))
     }
 
@@ -192,18 +212,36 @@ impl Core {
     }
 
     fn activate(&self, deployed: Deployed) {
-        let (mut state, observed) = (self.deployment.state.lock(), self.pcf.decider());
+        let mut state = self.deployment.state.lock();
         state.problem = None;
         // A deployment that is tried twice must not cost the operator the way back.
         if state.previous.is_some() && deployed.policy.info() == state.active.policy.info() {
-            return info!("the policy is unchanged");
+            return self.keep_active(&mut state);
         }
-        observed.probation.begin(deployed.policy.clone(), self.config.rollback);
-        observed.engine.swap(deployed.policy.clone());
-        observed.shadow.load().iter().for_each(|shadow| shadow.restart_count());
         self.metrics.policy_changed("loaded");
         info!(policy = %deployed.policy.info(), settings = deployed.candidate.settings_name(), "activated a policy");
-        state.previous = Some(std::mem::replace(&mut state.active, deployed));
+        state.previous = Some(state.active.clone());
+        self.put_in_charge(&mut state, deployed);
+        self.save(&mut state);
+    }
+
+    fn keep_active(&self, state: &mut State) {
+        info!("the policy is unchanged");
+        self.save(state);
+    }
+
+    /// With a previous policy to go back to, it is on probation for as long as it is new.
+    fn put_in_charge(&self, state: &mut State, deployed: Deployed) {
+        let observed = self.pcf.decider();
+        match state.previous {
+            Some(_) => {
+                observed.probation.begin(deployed.policy.clone(), deployed.since, self.config.rollback)
+            }
+            None => observed.probation.end(),
+        }
+        observed.engine.swap(deployed.policy.clone());
+        observed.shadow.load().iter().for_each(|shadow| shadow.restart_count());
+        state.active = deployed;
     }
 }
 

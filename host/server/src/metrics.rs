@@ -28,6 +28,10 @@ pub(crate) struct Metrics {
     shadow: Counters<1>,
     pub(crate) records_written: Counter,
     pub(crate) records_dropped: Counter,
+    store_seconds: Histogram,
+    store_failures: Counter,
+    pub(crate) served_from_memory: Counter,
+    pub(crate) handshakes_failed: Counter,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
@@ -41,6 +45,8 @@ pub(crate) struct Gauges<'a> {
     pub(crate) policy: &'a PolicyInfo,
     pub(crate) switches: &'a Switches,
     pub(crate) counts: Counts,
+    pub(crate) unsaved: usize,
+    pub(crate) is_store_well: bool,
     pub(crate) is_degraded: bool,
 }
 
@@ -56,6 +62,10 @@ impl Default for Metrics {
             shadow: Family::default(),
             records_written: Counter::default(),
             records_dropped: Counter::default(),
+            store_seconds: Histogram::new(exponential_buckets(125e-6, 2.0, 16)),
+            store_failures: Counter::default(),
+            served_from_memory: Counter::default(),
+            handshakes_failed: Counter::default(),
         };
         // An alert on `increase` misses the first event of a series that did not exist.
         for kind in arpeggio_engine::DecidedBy::PROBLEM_KINDS {
@@ -106,6 +116,11 @@ impl Metrics {
         self.shadow.get_or_create(&[("outcome", outcome)]).inc();
     }
 
+    pub(crate) fn exchanged(&self, took: Duration, has_succeeded: bool) {
+        self.store_seconds.observe(took.as_secs_f64());
+        self.store_failures.inc_by((!has_succeeded).into());
+    }
+
     /// In the OpenMetrics text format.
     pub(crate) fn render(&self, now: &Gauges) -> String {
         let mut registry = Registry::with_prefix("arpeggio");
@@ -120,7 +135,11 @@ impl Metrics {
             "Time of one decision, guards included",
             self.decision_seconds.clone(),
         );
-        registry.register("requests", "Requests on N7 and N5; 503 means shed", self.requests.clone());
+        registry.register(
+            "requests",
+            "Requests on N7 and N5; 503 means shed, or that the store is down",
+            self.requests.clone(),
+        );
         registry.register("callbacks", "Callbacks, after their retries", self.callbacks.clone());
         registry.register("policy_changes", "Loads, refusals and rollbacks", self.changes.clone());
         registry.register(
@@ -128,16 +147,20 @@ impl Metrics {
             "Decisions that were put to the shadow policy",
             self.shadow.clone(),
         );
-        registry.register(
-            "decision_log_records",
-            "Records in the decision log",
-            self.records_written.clone(),
-        );
-        registry.register(
-            "decision_log_dropped",
-            "Records that could not be written",
-            self.records_dropped.clone(),
-        );
+        registry.register("store_seconds", "Time of one exchange with the store", self.store_seconds.clone());
+        for (name, help, counter) in [
+            ("decision_log_records", "Records in the decision log", &self.records_written),
+            ("decision_log_dropped", "Records that could not be written", &self.records_dropped),
+            ("store_failures", "Exchanges with the store that failed", &self.store_failures),
+            (
+                "served_from_memory",
+                "Changes that went ahead before the store had them",
+                &self.served_from_memory,
+            ),
+            ("tls_handshakes_failed", "On the service interface", &self.handshakes_failed),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
 
         let PolicyInfo { name, version, digest, settings_digest, .. } = now.policy;
         let labels =
@@ -156,6 +179,8 @@ impl Metrics {
             ("sessions", "PDU sessions", now.counts.sessions),
             ("emergency_sessions", "Emergency PDU sessions", now.counts.emergency_sessions),
             ("app_sessions", "Application sessions", now.counts.app_sessions),
+            ("store_up", "0 while the store is full, slow or down", now.is_store_well.into()),
+            ("store_unsaved_sessions", "Sessions with changes that the store does not have", now.unsaved),
             ("degraded", "1 while /readyz names a problem", now.is_degraded.into()),
         ] {
             registry.register(name, help, ConstGauge::new(value as i64));

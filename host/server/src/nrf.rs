@@ -86,11 +86,7 @@ impl Registration<'_> {
         body: Option<&Value>,
     ) -> Result<Bytes, String> {
         let body = body.map(|body| body.to_string().into()).unwrap_or_default();
-        match self
-            .core
-            .client
-            .send(&Outgoing { method, uri: &self.uri, content_type, body, priority: None })
-            .await?
+        match self.core.send(&Outgoing { method, uri: &self.uri, content_type, body, priority: None }).await?
         {
             (200..300, answer) => Ok(answer),
             (status, _) => Err(format!("status {status}")),
@@ -101,11 +97,14 @@ impl Registration<'_> {
 /// An `NFProfile` that both Open5GS and free5GC can use. The latter needs the `nfServices` array,
 /// and an `apiPrefix` in each entry.
 fn profile(core: &Core, id: Uuid, address: SocketAddr) -> Value {
-    let (root, host, port) = match &core.config.sbi.api_root {
+    let api_root = core.config.sbi.api_root.as_ref();
+    let scheme = api_root.and_then(|root| root.0.scheme_str()).unwrap_or(core.config.tls.scheme());
+    let (root, host, port) = match api_root {
         Some(root) => {
-            (root.to_string(), root.0.host().unwrap_or_default().into(), root.0.port_u16().unwrap_or(80))
+            let port = root.0.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
+            (root.to_string(), root.0.host().unwrap_or_default().into(), port)
         }
-        None => (format!("http://{address}"), address.ip().to_string(), address.port()),
+        None => (format!("{scheme}://{address}"), address.ip().to_string(), address.port()),
     };
     let (place, end_point) = match host.trim_matches(['[', ']']).parse() {
         Ok(IpAddr::V4(ip)) => (("ipv4Addresses", json!([ip])), json!({"ipv4Address": ip, "port": port})),
@@ -117,7 +116,7 @@ fn profile(core: &Core, id: Uuid, address: SocketAddr) -> Value {
             "serviceInstanceId": name,
             "serviceName": name,
             "versions": [{"apiVersionInUri": "v1", "apiFullVersion": "1.3.0"}],
-            "scheme": "http",
+            "scheme": scheme,
             "nfServiceStatus": "REGISTERED",
             "ipEndPoints": [end_point],
             "apiPrefix": root,

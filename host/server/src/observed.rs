@@ -1,19 +1,16 @@
 //! The engine, with each decision counted, and passed on to whoever watches.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use arc_swap::ArcSwapOption;
 use arpeggio_engine::{Decision, Engine, model::*};
 use arpeggio_pcf::Decide;
 use tracing::{debug, info, warn};
 
-use crate::{decision_log::DecisionLog, metrics::Metrics, probation::Probation, shadow::Shadow};
+use crate::{
+    decision_log::DecisionLog, metrics::Metrics, probation::Probation, shadow::Shadow,
+    throttle::OncePerSecond,
+};
 
 /// A request and what it got, for threads off the path of requests.
 pub(crate) type Decided = Arc<(Request, Decision<Grant>)>;
@@ -24,8 +21,7 @@ pub(crate) struct Observed {
     pub(crate) shadow: ArcSwapOption<Shadow>,
     pub(crate) probation: Probation,
     metrics: Arc<Metrics>,
-    /// The second in which a fault was last logged. The metrics count them all.
-    last_warning: AtomicU64,
+    warnings: OncePerSecond,
 }
 
 impl Observed {
@@ -36,7 +32,7 @@ impl Observed {
             shadow: ArcSwapOption::empty(),
             probation: Probation::default(),
             metrics,
-            last_warning: AtomicU64::new(0),
+            warnings: OncePerSecond::default(),
         }
     }
 
@@ -55,7 +51,7 @@ impl Observed {
         let (by, reason) = (decision.decided_by.name(), decision.reason.as_ref());
         let rejected = decision.verdict.as_ref().err().map(|rejection| rejection.cause.as_ref());
         match decision.decided_by.problem() {
-            Some(problem) if emergency || self.may_warn() => {
+            Some(problem) if emergency || self.warnings.allows() => {
                 warn!(point, ue = masked(session), emergency, by, problem, policy = %decision.policy, "the policy did not decide");
             }
             _ if emergency => info!(point, ue = masked(session), reason, rejected, "decided an emergency"),
@@ -81,11 +77,6 @@ impl Observed {
         let decided = Arc::new((request, decision));
         shadow.iter().for_each(|shadow| shadow.offer(decided.clone()));
         self.log.iter().for_each(|log| log.offer(decided.clone()));
-    }
-
-    fn may_warn(&self) -> bool {
-        let now = crate::now();
-        self.last_warning.swap(now, Relaxed) != now
     }
 }
 

@@ -8,23 +8,27 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::conn::auto,
 };
-use tokio::net::TcpListener;
 
-use crate::{Core, listener, metrics::Gauges};
+use crate::{Core, listener::Listener, metrics::Gauges};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(crate) async fn serve(core: Arc<Core>, listener: TcpListener) {
+/// Probes and scrapers need few.
+pub(crate) const CONNECTIONS: usize = 32;
+
+pub(crate) async fn serve(core: Arc<Core>, mut listener: Listener) {
     loop {
-        let (core, stream) = (core.clone(), listener::accept(&listener).await);
+        let (core, (stream, seat)) = (core.clone(), listener.accept().await);
         tokio::spawn(async move {
-            let service =
-                service_fn(|request: Request<_>| std::future::ready(answer(&core, request.uri().path())));
+            let service = service_fn(|request: Request<_>| {
+                seat.was_asked();
+                seat.was_served();
+                std::future::ready(answer(&core, request.uri().path()))
+            });
+            let options = auto::Builder::new(TokioExecutor::new());
             // A scraper that hangs up needs no log line.
-            let _ = auto::Builder::new(TokioExecutor::new())
-                .serve_connection(TokioIo::new(stream), service)
-                .await;
+            seat.hold(async { drop(options.serve_connection(TokioIo::new(stream), service).await) }).await;
         });
     }
 }
@@ -39,6 +43,8 @@ fn answer(core: &Core, path: &str) -> Result<Response<Full<Bytes>>, Infallible> 
                 policy: policy.info(),
                 switches: &switches,
                 counts,
+                unsaved: core.pcf.unsaved_count(),
+                is_store_well: core.store.problem().is_none(),
                 is_degraded: !problems.is_empty(),
             };
             (StatusCode::OK, OPEN_METRICS, core.metrics.render(&gauges))
@@ -66,6 +72,7 @@ impl Core {
         let nrf =
             self.nrf_problem.lock().as_ref().map(|cause| format!("not registered with the NRF: {cause}"));
         let log = self.pcf.decider().log.as_ref().and_then(|log| log.problem());
-        self.deployment.problem().into_iter().chain(nrf).chain(log).collect()
+        let tls = self.tls_problem.lock().clone();
+        [self.store.problem(), self.deployment.problem(), tls, nrf, log].into_iter().flatten().collect()
     }
 }

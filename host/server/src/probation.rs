@@ -26,14 +26,16 @@ pub(crate) struct Probation {
 struct Trial {
     policy: Policy,
     terms: Rollback,
-    began: Instant,
+    ends: Instant,
     decisions: AtomicU64,
     faults: AtomicU64,
 }
 
 impl Probation {
-    pub(crate) fn begin(&self, policy: Policy, terms: Rollback) {
-        let trial = Trial { policy, terms, began: Instant::now(), decisions: 0.into(), faults: 0.into() };
+    pub(crate) fn begin(&self, policy: Policy, since: u64, terms: Rollback) {
+        let left = u64::from(terms.probation_s).saturating_sub(crate::now().saturating_sub(since));
+        let ends = Instant::now() + Duration::from_secs(left);
+        let trial = Trial { policy, terms, ends, decisions: 0.into(), faults: 0.into() };
         self.trial.store(Some(Arc::new(trial)));
     }
 
@@ -49,9 +51,7 @@ impl Probation {
             return;
         };
         let decisions = trial.decisions.fetch_add(1, Relaxed) + 1;
-        if decision.decided_by == DecidedBy::Policy
-            || trial.began.elapsed() >= Duration::from_secs(trial.terms.probation_s.into())
-        {
+        if decision.decided_by == DecidedBy::Policy || Instant::now() >= trial.ends {
             return;
         }
         let faults = trial.faults.fetch_add(1, Relaxed) + 1;

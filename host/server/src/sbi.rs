@@ -1,4 +1,4 @@
-//! N7 and N5 on HTTP/2, in cleartext and with prior knowledge.
+//! N7 and N5 on HTTP/2, over TLS or with prior knowledge.
 
 use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
@@ -13,10 +13,17 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use tokio::net::{TcpListener, TcpStream};
-use tracing::{debug, info, warn};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+};
+use tracing::{debug, warn};
 
-use crate::{Core, callbacks, listener};
+use crate::{
+    Core,
+    listener::{Listener, Seat},
+    requests,
+};
 
 pub(crate) const PRIORITY: &str = "3gpp-sbi-message-priority";
 const BODY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -24,15 +31,44 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 /// would queue in the SMF, where we cannot put them first.
 const STREAMS: u32 = 4096;
 
-pub(crate) async fn serve(core: Arc<Core>, listener: TcpListener) {
-    while let Some(stream) = core.stopping.run_until_cancelled(listener::accept(&listener)).await {
-        core.tasks.spawn(connection(core.clone(), stream));
+/// What the requests of one connection share.
+struct Connection {
+    core: Arc<Core>,
+    seat: Seat,
+    local: SocketAddr,
+}
+
+pub(crate) async fn serve(core: Arc<Core>, mut listener: Listener) {
+    while let Some((stream, seat)) = core.stopping.run_until_cancelled(listener.accept()).await {
+        let local = stream.local_addr().unwrap_or(listener.address);
+        let connection = Arc::new(Connection { core: core.clone(), seat, local });
+        core.tasks.spawn(async move { connection.seat.hold(secure(&connection, stream)).await });
     }
 }
 
-async fn connection(core: Arc<Core>, stream: TcpStream) {
-    let local = stream.local_addr().unwrap_or(core.config.sbi.listen);
-    let service = service_fn(|request| answer(core.clone(), local, request));
+async fn secure(connection: &Arc<Connection>, stream: TcpStream) {
+    let core = &connection.core;
+    let Some(acceptor) = core.tls.load().acceptor.clone() else { return converse(connection, stream).await };
+    let peer = stream.peer_addr().ok().map(|peer| peer.ip().to_string());
+    match core.stopping.run_until_cancelled(acceptor.accept(stream)).await {
+        Some(Ok(stream)) => converse(connection, stream).await,
+        Some(Err(error)) => {
+            core.metrics.handshakes_failed.inc();
+            // A probe that only opens the port is no failure worth a line.
+            if error.kind() == std::io::ErrorKind::InvalidData && core.handshake_warnings.allows() {
+                warn!(peer, %error, "a TLS handshake failed");
+            }
+        }
+        None => {}
+    }
+}
+
+async fn converse(
+    connection: &Arc<Connection>,
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) {
+    let core = &connection.core;
+    let service = service_fn(|request| answer(connection.clone(), request));
     let mut options = http2::Builder::new(TokioExecutor::new());
     options
         .timer(TokioTimer::new())
@@ -53,26 +89,32 @@ async fn connection(core: Arc<Core>, stream: TcpStream) {
 }
 
 async fn answer(
-    core: Arc<Core>,
-    local: SocketAddr,
+    connection: Arc<Connection>,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
+    let Connection { core, seat, local } = &*connection;
     let (head, body) = request.into_parts();
     let body = read_body(body).await;
+    let scheme = core.config.tls.scheme();
     let api_root = match (&core.config.sbi.api_root, head.uri.authority()) {
         (Some(root), _) => root.to_string(),
         // The peer has just shown that it reaches us there.
-        (None, Some(authority)) => format!("http://{authority}"),
-        (None, None) => format!("http://{local}"),
+        (None, Some(authority)) => [scheme, "://", authority.as_str()].concat(),
+        (None, None) => format!("{scheme}://{local}"),
     };
     let message = message(&head, body.as_deref().unwrap_or_default(), &api_root);
-    let operation = message.operation().map_or("unknown", Operation::name);
-    let mut reply = match &body {
-        Ok(_) => handle(&core, &message, operation).await,
+    let operation = message.operation();
+    let reply = match &body {
+        Ok(_) => {
+            seat.was_asked();
+            requests::handle(core, &message, operation).await
+        }
         Err(problem) => problem.clone().into(),
     };
-    core.metrics.answered(operation, reply.status);
-    callbacks::send(&core, std::mem::take(&mut reply.callbacks));
+    if reply.status < 300 {
+        seat.was_served();
+    }
+    core.metrics.answered(operation.map_or("unknown", Operation::name), reply.status);
     Ok(response(reply))
 }
 
@@ -99,42 +141,6 @@ fn message<'a>(head: &'a Parts, body: &'a [u8], api_root: &'a str) -> Message<'a
     message.api_root = api_root;
     message.time = crate::now();
     message
-}
-
-async fn handle(core: &Core, message: &Message<'_>, operation: &'static str) -> Reply {
-    let request = match core.pcf.read(message) {
-        Ok(request) => request,
-        Err(refusal) => {
-            debug!(operation, status = refusal.status, cause = refusal.cause.as_deref(), "refused");
-            return *refusal;
-        }
-    };
-    let emergency = request.is_emergency();
-    let Some(_turn) = core.backlog.turn(&request).await else {
-        // TS 29.500 6.4.2
-        return ProblemDetails::new(
-            503,
-            "NF_CONGESTION",
-            "the PCF is overloaded, and sheds this request first",
-        )
-        .into();
-    };
-    let reply = core.pcf.carry_out(request);
-
-    let (status, cause) = (reply.status, reply.cause.as_deref());
-    if emergency {
-        let resource =
-            reply.header("location").map_or(message.path, |uri| uri.trim_start_matches(message.api_root));
-        info!(operation, status, cause, resource, "answered an emergency request");
-        // The place alone: the reason may quote an identity.
-        reply
-            .ignored
-            .iter()
-            .for_each(|flaw| warn!(operation, member = flaw.pointer, "ignored a wrong member"));
-    } else {
-        debug!(operation, status, cause, "answered");
-    }
-    reply
 }
 
 fn response(reply: Reply) -> Response<Full<Bytes>> {

@@ -27,10 +27,7 @@ pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, DecodeError> {
             utf16(&bytes, u16::from_be_bytes)?
         }
         _ if bytes.contains(&0) => return Err(DecodeError::Binary),
-        _ => String::from_utf8(bytes).map_err(|error| {
-            let valid = error.as_bytes().iter().take(error.utf8_error().valid_up_to());
-            DecodeError::Utf8 { line: 1 + valid.filter(|&&byte| byte == b'\n').count() }
-        })?,
+        _ => String::from_utf8(bytes).or_else(|error| legacy(error.as_bytes()))?,
     };
     if text.contains('\0') {
         return Err(DecodeError::Binary);
@@ -39,6 +36,33 @@ pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, DecodeError> {
         text.remove(0);
     }
     Ok(text)
+}
+
+/// Takes a legacy code page in TOML comments, where it does not matter which one it is.
+fn legacy(bytes: &[u8]) -> Result<String, DecodeError> {
+    // Any line could be inside a string of several lines.
+    let has_long_strings = bytes.windows(3).any(|three| matches!(three, b"\"\"\"" | b"'''"));
+    let is_readable =
+        |line| str::from_utf8(if has_long_strings { line } else { before_comment(line) }).is_ok();
+    match bytes.split(|&byte| byte == b'\n').position(|line| !is_readable(line)) {
+        Some(index) => Err(DecodeError::Utf8 { line: index + 1 }),
+        None => Ok(String::from_utf8_lossy(bytes).into()),
+    }
+}
+
+fn before_comment(line: &[u8]) -> &[u8] {
+    let (mut quote, mut is_escaped) = (None, false);
+    let starts_comment = |&byte: &u8| {
+        match (quote, byte) {
+            _ if std::mem::take(&mut is_escaped) => {}
+            (None, b'#') => return true,
+            (None, b'"' | b'\'') => quote = Some(byte),
+            (Some(b'"'), b'\\') => is_escaped = true,
+            _ => quote = quote.filter(|&open| open != byte),
+        }
+        false
+    };
+    line.split(starts_comment).next().unwrap_or(line)
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, DecodeError> {
@@ -66,8 +90,15 @@ mod tests {
     }
 
     #[test]
+    fn a_legacy_code_page_is_taken_in_comments_alone() {
+        assert_eq!(decode(b"a = '\\' # Z\xfcrich".to_vec()).unwrap(), "a = '\\' # Z\u{fffd}rich");
+        for text in [&b"\na = '# Z\xfcrich'"[..], b"\na = \"\\\" # \xfc\"", b"a = '''\n# \xfc\n'''"] {
+            assert_eq!(decode(text.to_vec()), Err(DecodeError::Utf8 { line: 2 }));
+        }
+    }
+
+    #[test]
     fn other_bytes_are_named_for_what_they_are() {
-        assert_eq!(decode(b"a = 1\n# Z\xfcrich\n".to_vec()), Err(DecodeError::Utf8 { line: 2 }));
         assert_eq!(decode(b"\xff\xfea\0b".to_vec()), Err(DecodeError::Utf16));
         assert_eq!(decode(b"\0asm\x0d\0\x01\0".to_vec()), Err(DecodeError::Binary));
     }

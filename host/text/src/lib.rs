@@ -16,6 +16,8 @@ pub use settings::Settings;
 pub struct Text {
     name: String,
     content: String,
+    /// The offset of each line end.
+    line_ends: Vec<usize>,
 }
 
 /// What is wrong with a file, and where. It displays as one line.
@@ -32,7 +34,12 @@ impl Text {
 
     /// Text that is already in memory.
     pub fn new(name: impl Into<String>, content: impl Into<String>) -> Self {
-        Self { name: name.into(), content: content.into() }
+        let content: String = content.into();
+        Self {
+            name: name.into(),
+            line_ends: content.match_indices('\n').map(|(at, _)| at).collect(),
+            content,
+        }
     }
 
     /// Reads a file in UTF-8 or UTF-16, with or without a byte-order mark.
@@ -52,7 +59,7 @@ impl Text {
             return Err(TextError { name, line: None, message });
         }
         match decode::decode(bytes) {
-            Ok(content) => Ok(Self { name, content }),
+            Ok(content) => Ok(Self::new(name, content)),
             Err(error) => Err(TextError { name, line: error.line(), message: error.to_string() }),
         }
     }
@@ -79,7 +86,7 @@ impl Text {
 
     /// The line, counted from 1, that this byte is on.
     pub fn line_at(&self, offset: usize) -> usize {
-        1 + self.content.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+        1 + self.line_ends.partition_point(|&end| end < offset)
     }
 }
 

@@ -43,7 +43,7 @@ pub(crate) fn run(config: &Config, output: Output) -> anyhow::Result<Status> {
             metrics.map(|address| format!(", metrics on http://{address}/metrics")).unwrap_or_default();
         output.print_line(
             &json!({"sbi": sbi, "metrics": metrics}),
-            format_args!("listening on http://{sbi}{also}"),
+            format_args!("listening on {}://{sbi}{also}", config.server.tls.scheme()),
         )?;
         server.run().await;
         Ok(Status::Done)

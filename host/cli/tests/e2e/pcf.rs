@@ -3,11 +3,17 @@
 mod bad_input;
 mod calls;
 mod failures;
-mod harness;
+mod faulty_store;
+pub(crate) mod harness;
+mod killing;
 mod media;
 mod mock;
 mod operating;
+mod redis;
+mod replicas;
+mod restart;
 mod schema;
+mod security;
 mod sessions;
 mod under_load;
 mod watching;

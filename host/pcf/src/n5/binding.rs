@@ -61,7 +61,7 @@ fn fit(association: &Association, address: IpAddr, create: &Create) -> Option<([
         data.slice_info.is_some_and(|slice| slice.0 == session.slice),
         data.dnn.as_ref().is_some_and(|dnn| dnn.eq_ignore_ascii_case(&session.dnn)),
     ];
-    Some((hints, association.id))
+    Some((hints, association.order))
 }
 
 pub(super) fn failed() -> ProblemDetails {

@@ -10,7 +10,7 @@ use arpeggio_sbi::{
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{binding, check_events_uri, events_uri_flaw, no_room, unwrap};
+use super::{EVENTS_URI, binding, check_events_uri, events_uri_flaw, no_room, unwrap};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{App, Association},
@@ -64,6 +64,12 @@ impl Create {
             (.., Some(_)) => {}
         }
         Ok(Self { data, addresses, features: offered & Features::of(FEATURES), json })
+    }
+
+    pub(crate) fn callback_uris(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let events = self.data.ev_subsc.as_ref().and_then(|subscription| subscription.notif_uri.as_deref());
+        let uris = [("/ascReqData/notifUri", self.data.notif_uri.as_deref()), (EVENTS_URI, events)];
+        uris.into_iter().filter_map(|(pointer, uri)| Some((pointer, uri?)))
     }
 }
 
@@ -139,7 +145,7 @@ impl<D: Decide> Pcf<D> {
         // TS 29.512 4.2.3.9.1: the rules go out at once.
         association.provision(|owner| owner.is_app(id), authorised.rules);
         association.notify_smf(before, envelope.callback_priority(None));
-        Ok(Reply { ignored: authorised.ignored, ..reply })
+        Ok(reply.ignoring(authorised.ignored))
     }
 }
 
@@ -147,8 +153,8 @@ impl Association {
     /// The services that must go to make room for a new one: the least important and oldest
     /// first, and none that is more important. OpenSIPS never deletes its own.
     fn to_displace(&self, new_rules: usize, class: Class) -> Option<Vec<u64>> {
-        let mut candidates: Vec<&App> = self.apps.iter().filter(|app| app.class <= class).collect();
-        candidates.sort_by_key(|app| std::cmp::Reverse((app.class, app.id)));
+        let mut candidates: Vec<&App> = self.apps.iter().rev().filter(|app| app.class <= class).collect();
+        candidates.sort_by_key(|app| std::cmp::Reverse(app.class));
         let (mut displaced, mut rules) = (Vec::new(), self.rules.len() + new_rules);
         while self.apps.len() - displaced.len() >= MAX_APPS || rules > MAX_RULES {
             let id = candidates.pop()?.id;

@@ -7,8 +7,9 @@ use sha2::{Digest, Sha256};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{Addresses, Association, DefaultFlowUsage},
+    journal::Effects,
     message::SM_POLICIES,
-    request::{Envelope, check_uri},
+    request::{Class, Envelope, check_uri},
     table::{Fingerprint, Key},
 };
 
@@ -27,6 +28,10 @@ impl Create {
         ignored.extend(read.ignored);
         let json = repaired.map_or_else(|| arpeggio_sbi::compact(body), |tree| tree.to_string().into());
         Ok(Self { session: network.session(&data), data, json })
+    }
+
+    pub(crate) fn notification_uri(&self) -> &str {
+        &self.data.notification_uri
     }
 
     /// TS 29.512 4.2.7: two creates collide when SUPI and PDU session id match.
@@ -67,6 +72,7 @@ impl<D: Decide> Pcf<D> {
         let (id, default_ambr) = (self.new_id(), self.config.rules.session_ambr);
         let mut association = Association {
             id,
+            order: self.table.next_order(),
             uri: format!("{}{SM_POLICIES}/{id}", envelope.api_root).into(),
             notification_uri: data.notification_uri.into(),
             context: json,
@@ -91,15 +97,19 @@ impl<D: Decide> Pcf<D> {
             to_smf: Default::default(),
             to_af: Default::default(),
             ended: None,
+            progress: None,
         };
         association.confine(&self.config.destinations);
 
-        let mut reply =
-            Reply::json(201, &self.whole_policy(&association)).with("location", &*association.uri);
-        for rival in self.table.insert(association) {
-            reply.callbacks.extend(self.change(&rival, |rival| rival.end(envelope)).1);
+        let reply = Reply::json(201, &self.whole_policy(&association)).with("location", &*association.uri);
+        let (entry, rivals) = self.table.insert(association);
+        let receipt =
+            self.journal.iter().map(|journal| journal.note(&entry, &mut entry.lock(), Class::Ordinary));
+        let mut effects = Effects { receipts: receipt.collect(), ..Effects::default() };
+        for rival in rivals {
+            effects.extend(self.change(&rival, |rival| rival.end(envelope), |()| true).1);
         }
-        Ok(reply)
+        Ok(reply.causing(effects))
     }
 
     fn check_room(&self, owner: Option<Fingerprint>, envelope: &Envelope) -> Result<(), ProblemDetails> {

@@ -12,10 +12,10 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
 };
-use tracing::{debug, info};
+use tracing::debug;
 
 use super::{Command, Request, Response, Status, Upload, line};
-use crate::{Core, StartError, reapply};
+use crate::{Core, StartError, reapply, store::Patience};
 
 /// The largest component and settings, in base64.
 const MAX_REQUEST: u64 = 24 << 20;
@@ -89,6 +89,10 @@ async fn converse(core: &Arc<Core>, mut stream: UnixStream) -> io::Result<()> {
 
 async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
     let engine = &core.pcf.decider().engine;
+    // So that a rollback undoes the last load on any replica, and a status shows it.
+    if core.store.catch_up(Patience::from_now()).await && core.has_stored_news() {
+        core.adopt_stored().await;
+    }
     match request.command {
         Command::Status => {}
         Command::Load(Upload::Configured) => core.reload().await?,
@@ -97,11 +101,9 @@ async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
         Command::Promote => core.promote().await?,
         Command::Discard => core.discard().map(drop)?,
         Command::Rollback => core.rollback().await?,
-        Command::Switch { name, on } => {
-            engine.set_switch(&name, on).map_err(|error| error.to_string())?;
-            info!(switch = name, on, "set a switch");
-        }
+        Command::Switch { name, on } => core.store.set_switch(engine, &name, on)?,
     }
+    core.store.flush().await;
     let reapplied = if request.reapply { Some(reapply::run(core).await) } else { None };
 
     let ((active, previous), counts) = (core.deployment.status(), core.pcf.counts());

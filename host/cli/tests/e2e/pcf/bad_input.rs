@@ -50,6 +50,8 @@ fn a_wrong_request_names_its_cause_and_place_and_changes_nothing() {
     for text in ["", "[]", "{\"dnn\"", &deep] {
         pcf.raw("POST", N7, &[], text).problem(400, "INVALID_MSG_FORMAT");
     }
+    let wide: String = body.chars().flat_map(|character| [character, '\0']).collect();
+    assert!(pcf.raw("POST", N7, &[], &wide).is(400).body["detail"].as_str().unwrap().contains("UTF-16"));
     pcf.raw("POST", &format!("{session}/delete"), &[], "{").problem(400, "INVALID_MSG_FORMAT");
     pcf.raw("POST", N7, &[], &" ".repeat(65 << 10)).is(413);
     pcf.raw("POST", N7, &[("content-type", "text/plain")], &body).is(415);

@@ -1,6 +1,7 @@
 //! A running `arpeggio serve` and its peers.
 
 use std::{
+    error::Error,
     fs::{self, File},
     io::{BufRead, BufReader},
     process::{Child, Command, Stdio},
@@ -10,7 +11,10 @@ use std::{
 use http_body_util::{BodyExt, Full};
 use hyper::{HeaderMap, Request, body::Bytes};
 use hyper_util::{
-    client::legacy::{self, connect::HttpConnector},
+    client::legacy::{
+        self,
+        connect::{Connect, HttpConnector},
+    },
     rt::TokioExecutor,
 };
 use serde_json::{Value, json};
@@ -21,12 +25,12 @@ use super::{
 };
 use crate::support::{Run, Scratch, arpeggio, command, root, wire};
 
-pub(super) const N7: &str = "/npcf-smpolicycontrol/v1/sm-policies";
-pub(super) const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
-pub(super) const SOS: &str = "n7-open5gs-create-emergency";
-pub(super) const IMS: &str = "n7-open5gs-create-normal";
-pub(super) const SOS_CALL: &str = "n5-kamailio-call-emergency-synthetic";
-pub(super) const CALL: &str = "n5-kamailio-call-normal";
+pub(crate) const N7: &str = "/npcf-smpolicycontrol/v1/sm-policies";
+pub(crate) const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
+pub(crate) const SOS: &str = "n7-open5gs-create-emergency";
+pub(crate) const IMS: &str = "n7-open5gs-create-normal";
+pub(crate) const SOS_CALL: &str = "n5-kamailio-call-emergency-synthetic";
+pub(crate) const CALL: &str = "n5-kamailio-call-normal";
 
 pub(super) type Client = legacy::Client<HttpConnector, Full<Bytes>>;
 
@@ -54,23 +58,23 @@ impl Pcf {
     }
 
     pub(super) fn start_in(scratch: Scratch, config: &str) -> Self {
-        let config = format!("[metrics]\nlisten = '127.0.0.1:0'\n[sbi]\nlisten = '127.0.0.1:0'\n{config}");
-        let mut serve = command(["serve", "--json", "--config", &scratch.write("arpeggio.toml", config)]);
-        let mut process =
-            serve.stdout(Stdio::piped()).stderr(File::create(scratch.path("log")).unwrap()).spawn().unwrap();
-        let mut line = String::new();
-        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        let addresses: Value = serde_json::from_str(&line).unwrap();
-        let uri = |name| format!("http://{}", addresses[name].as_str().unwrap_or_else(|| panic!("{line}")));
-        Self {
-            smf: Mock::start(),
-            af: Mock::start(),
-            root: uri("sbi"),
-            metrics: uri("metrics"),
-            scratch,
-            process,
-            client: client(),
-        }
+        // Unless a test is about that, a busy machine must not make the store count as slow.
+        let store = if config.contains("[store]") { "" } else { "[store]\ntimeout_ms = 60000\n" };
+        let sockets = "[metrics]\nlisten = '127.0.0.1:0'\n[sbi]\nlisten = '127.0.0.1:0'";
+        scratch.write("arpeggio.toml", format!("{store}{sockets}\n{config}"));
+        let (process, root, metrics) = spawn(&scratch);
+        Self { smf: Mock::start(), af: Mock::start(), root, metrics, scratch, process, client: client() }
+    }
+
+    pub(super) fn kill(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+
+    /// `kill -9`, and a new process with the same files and peers.
+    pub(super) fn restart(&mut self) {
+        self.kill();
+        (self.process, self.root, self.metrics) = spawn(&self.scratch);
     }
 
     /// A body from `examples/wire` with callbacks to our mocks, and `changes` merged into it.
@@ -129,7 +133,8 @@ impl Pcf {
     /// Whatever the PCF originates in the answer is checked against its schema.
     #[track_caller]
     pub(super) fn raw(&self, method: &str, uri: &str, headers: &[(&str, &str)], body: &str) -> Answer {
-        let uri = if uri.starts_with('/') { format!("{}{uri}", self.root) } else { uri.into() };
+        // To this PCF, even if another replica or an earlier run gave the URI.
+        let uri = format!("{}{}", self.root, uri.parse::<hyper::Uri>().unwrap().path_and_query().unwrap());
         let answer = RUNTIME.block_on(exchange(&self.client, method, &uri, headers, body));
         match (answer.status, method) {
             (400.., _) => {
@@ -176,15 +181,30 @@ impl Pcf {
     }
 
     pub(super) fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.process.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        signal(&self.process, name);
     }
+}
+
+/// Returns the process, and the roots of its service interface and its metrics.
+fn spawn(scratch: &Scratch) -> (Child, String, String) {
+    let mut serve = command(["serve", "--json", "--config", &scratch.path("arpeggio.toml")]);
+    let log = File::create(scratch.path("log")).unwrap();
+    let mut process = serve.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+    let mut line = String::new();
+    BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
+    let addresses: Value = serde_json::from_str(&line).unwrap();
+    let uri = |name| format!("http://{}", addresses[name].as_str().unwrap_or_else(|| panic!("{line}")));
+    (process, uri("sbi"), uri("metrics"))
+}
+
+pub(super) fn signal(process: &Child, name: &str) {
+    let kill = format!("kill -{name} {}", process.id());
+    assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
 }
 
 impl Drop for Pcf {
     fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        self.kill();
         if std::thread::panicking() {
             eprintln!("{}", self.log().lines().rev().take(15).collect::<Vec<_>>().join("\n"));
         }
@@ -228,16 +248,27 @@ pub(super) async fn exchange(
     headers: &[(&str, &str)],
     body: &str,
 ) -> Answer {
+    try_exchange(client, method, uri, headers, body).await.unwrap()
+}
+
+/// Fails if the connection does.
+pub(super) async fn try_exchange(
+    client: &legacy::Client<impl Connect + Clone + Send + Sync + 'static, Full<Bytes>>,
+    method: &str,
+    uri: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> Result<Answer, Box<dyn Error + Send + Sync>> {
     let request =
         headers.iter().fold(Request::builder().method(method).uri(uri), |request, (name, value)| {
             request.header(*name, *value)
         });
     let response =
         tokio::time::timeout(PATIENCE, client.request(request.body(body.to_owned().into()).unwrap()));
-    let (head, body) = response.await.unwrap().unwrap().into_parts();
-    let body = body.collect().await.unwrap().to_bytes();
+    let (head, body) = response.await.unwrap()?.into_parts();
+    let body = body.collect().await?.to_bytes();
     let body = serde_json::from_slice(&body).unwrap_or_else(|_| String::from_utf8_lossy(&body).into());
-    Answer { status: head.status.as_u16(), headers: head.headers, body }
+    Ok(Answer { status: head.status.as_u16(), headers: head.headers, body })
 }
 
 #[track_caller]
@@ -249,13 +280,13 @@ pub(super) fn eventually(mut holds: impl FnMut() -> bool) {
     }
 }
 
-pub(super) fn ids(decision: &Value) -> Vec<String> {
+pub(crate) fn ids(decision: &Value) -> Vec<String> {
     decision["pccRules"].as_object().into_iter().flat_map(|rules| rules.keys().cloned()).collect()
 }
 
 /// The one entry of a map.
 #[track_caller]
-pub(super) fn only(map: &Value) -> &Value {
+pub(crate) fn only(map: &Value) -> &Value {
     let entries = map.as_object().unwrap_or_else(|| panic!("{map} is no map"));
     assert_eq!(entries.len(), 1, "{map}");
     entries.values().next().unwrap()
@@ -271,8 +302,22 @@ pub(super) fn level(decision: &Value) -> u64 {
     only(&decision["qosDecs"])["arp"]["priorityLevel"].as_u64().unwrap()
 }
 
+/// What makes a session that of another UE.
+pub(super) fn ue(number: u32) -> Value {
+    json!({"supi": format!("imsi-00101{number:010}"), "ipv4Address": std::net::Ipv4Addr::from(0x0a00_0000 + number)})
+}
+
+/// What binds a service to that UE's session.
+pub(super) fn of_ue(number: u32) -> Value {
+    json!({"ueIpv4": ue(number)["ipv4Address"]})
+}
+
+pub(super) fn emergency_level(pcf: &Pcf) -> Value {
+    default_arp(&pcf.create(SOS, ue(911)).is(201).body)["priorityLevel"].clone()
+}
+
 /// A media component with one flow each way.
-pub(super) fn component(number: u16, media_type: &str) -> Value {
+pub(crate) fn component(number: u16, media_type: &str) -> Value {
     let port = 5000 + 2 * number;
     let filters = [
         format!("permit out 17 from 203.0.113.50 to any {port}"),

@@ -1,7 +1,6 @@
 //! A peer on a real socket, which records what it is sent and answers as told.
 
 use std::{
-    convert::Infallible,
     sync::{
         Arc, LazyLock, Mutex,
         mpsc::{Receiver, Sender, channel},
@@ -19,6 +18,7 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::Value;
 use tokio::{net::TcpListener, runtime::Runtime, sync::Semaphore};
+use tokio_rustls::TlsAcceptor;
 
 use super::schema;
 
@@ -46,27 +46,39 @@ struct Shared {
     sender: Sender<Received>,
     answer: Mutex<Answer>,
     /// Answers wait while a test holds this.
-    gate: Semaphore,
+    gate: Arc<Semaphore>,
 }
 
 impl Mock {
     pub(super) fn start() -> Self {
+        Self::start_with(None)
+    }
+
+    pub(super) fn start_with(tls: Option<TlsAcceptor>) -> Self {
         let listener = RUNTIME.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let uri = format!("http://{}", listener.local_addr().unwrap());
+        let uri =
+            format!("http{}://{}", if tls.is_some() { "s" } else { "" }, listener.local_addr().unwrap());
         let (sender, received) = channel();
         let shared = Arc::new(Shared {
             sender,
             answer: Mutex::new(Box::new(|_| (204, Value::Null))),
-            gate: Semaphore::new(1),
+            gate: Semaphore::new(1).into(),
         });
         let mock = Self { uri, received, shared: shared.clone() };
         RUNTIME.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 let shared = shared.clone();
                 let service = service_fn(move |request| receive(shared.clone(), request));
-                tokio::spawn(
-                    http2::Builder::new(TokioExecutor::new()).serve_connection(TokioIo::new(stream), service),
-                );
+                let (http, tls) = (http2::Builder::new(TokioExecutor::new()), tls.clone());
+                tokio::spawn(async move {
+                    match tls {
+                        Some(tls) => http
+                            .serve_connection(TokioIo::new(tls.accept(stream).await.ok()?), service)
+                            .await
+                            .ok(),
+                        None => http.serve_connection(TokioIo::new(stream), service).await.ok(),
+                    }
+                });
             }
         });
         mock
@@ -77,8 +89,8 @@ impl Mock {
     }
 
     /// Receives without answering, until the result is dropped.
-    pub(super) fn stall(&self) -> impl Drop {
-        RUNTIME.block_on(self.shared.gate.acquire()).unwrap()
+    pub(super) fn stall(&self) -> impl Drop + use<> {
+        RUNTIME.block_on(self.shared.gate.clone().acquire_owned()).unwrap()
     }
 
     /// The next request, checked against its schema and what real SMFs need.
@@ -111,6 +123,11 @@ impl Mock {
         received.body["smPolicyDecision"].clone()
     }
 
+    /// All that has come so far, unchecked.
+    pub(super) fn drain(&self) -> Vec<Received> {
+        self.received.try_iter().collect()
+    }
+
     /// For after a later event has shown that anything due would have come.
     #[track_caller]
     pub(super) fn has_nothing(&self) {
@@ -119,16 +136,13 @@ impl Mock {
     }
 }
 
-async fn receive(
-    shared: Arc<Shared>,
-    request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, Infallible> {
+async fn receive(shared: Arc<Shared>, request: Request<Incoming>) -> hyper::Result<Response<Full<Bytes>>> {
     let (head, body) = request.into_parts();
     let received = Received {
         method: head.method.to_string(),
         path: head.uri.path().into(),
         priority: head.headers.get("3gpp-sbi-message-priority").map(|value| value.to_str().unwrap().into()),
-        body: serde_json::from_slice(&body.collect().await.unwrap().to_bytes()).unwrap_or_default(),
+        body: serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default(),
     };
     let (status, body) = shared.answer.lock().unwrap()(&received);
     // The test may be over.

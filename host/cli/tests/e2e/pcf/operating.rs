@@ -11,10 +11,6 @@ use serde_json::{Value, json};
 use super::{harness::*, mock::Mock};
 use crate::support::{PUPPET, Scratch, arpeggio, has};
 
-fn emergency_level(pcf: &Pcf) -> Value {
-    default_arp(&pcf.create(SOS, json!({})).is(201).body)["priorityLevel"].clone()
-}
-
 #[test]
 fn a_load_takes_effect_a_refusal_changes_nothing_and_a_rollback_goes_back() {
     let pcf = Pcf::start("");

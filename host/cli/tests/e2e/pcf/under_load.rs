@@ -5,7 +5,6 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::SeqCst},
 };
 
-use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
 use super::{harness::*, mock::RUNTIME};
@@ -17,19 +16,12 @@ fn with_puppet(config: &str) -> Pcf {
     Pcf::start_in(scratch, &format!("{config}\n[engine]\npolicy = 'puppet.wasm'\n[log]\nlevel = 'warn'"))
 }
 
-fn ue(number: u32) -> Value {
-    json!({"supi": format!("imsi-00101{number:010}"), "ipv4Address": std::net::Ipv4Addr::from(0x0a00_0000 + number)})
-}
-
 #[test]
 fn a_hundred_swaps_under_load_fail_no_request() {
     let pcf = with_puppet("");
     let (settings, done) = (pcf.scratch.write("other.toml", "always = 'level=14'"), AtomicBool::new(false));
     let (n7, n5) = (format!("{}{N7}", pcf.root), format!("{}{N5}", pcf.root));
-    let bodies = [1, 2].map(|n| {
-        [pcf.body(SOS, ue(n)), pcf.body(SOS_CALL, json!({"ueIpv4": ue(n)["ipv4Address"]}))]
-            .map(|b| b.to_string())
-    });
+    let bodies = [1, 2].map(|n| [pcf.body(SOS, ue(n)), pcf.body(SOS_CALL, of_ue(n))].map(|b| b.to_string()));
 
     let call_until_done = |[session, call]: &[String; 2]| {
         let (client, mut levels) = (client(), BTreeMap::new());

@@ -1,0 +1,126 @@
+//! A store that is full, slow, down or damaged.
+
+use std::{fs, process::Command};
+
+use serde_json::json;
+
+use super::{harness::*, redis::Redis};
+use crate::support::{Scratch, has, run};
+
+/// Makes an emergency call as this UE, and returns its session and its service.
+#[track_caller]
+fn serves_only_emergencies(pcf: &Pcf, number: u32, cause: &str) -> [String; 2] {
+    let created = [pcf.open(SOS, ue(number)), pcf.open(SOS_CALL, of_ue(number))];
+    assert_eq!(level(&pcf.smf.decision()), 1);
+    pcf.patch(&created[1], json!({"medComponents": {"2": component(2, "VIDEO")}})).is(200);
+    assert_eq!(level(&pcf.smf.decision()), 2);
+    pcf.create(IMS, ue(1000)).problem(503, "NF_CONGESTION");
+
+    eventually(|| pcf.page("/readyz").contains(cause));
+    has(&pcf.page("/readyz"), &["degraded: the store", "from memory"]);
+    let metrics = pcf.page("/metrics");
+    has(&metrics, &["arpeggio_store_up 0", "arpeggio_degraded 1"]);
+    assert!(!metrics.contains("arpeggio_served_from_memory_total 0"));
+    created
+}
+
+fn recovers(pcf: &Pcf) {
+    eventually(|| {
+        !pcf.page("/readyz").contains("from memory") && pcf.page("/metrics").contains("unsaved_sessions 0")
+    });
+}
+
+#[test]
+fn a_full_disk_stops_only_ordinary_requests_and_loses_nothing_once_there_is_room() {
+    let mut pcf = Pcf::start("");
+    let (kept, ended) = (pcf.open(IMS, ue(1)), pcf.open(IMS, ue(2)));
+    let limit = |pcf: &Pcf, bytes| {
+        run(Command::new("prlimit")
+            .args([format!("--pid={}", pcf.process.id()), format!("--fsize={bytes}:")]))
+        .exits(0)
+    };
+    limit(&pcf, "1");
+    // This one finds out, and must leave nothing behind.
+    pcf.create(IMS, ue(3)).is(503);
+    let created = serves_only_emergencies(&pcf, 4, "cannot be used");
+    pcf.delete(&ended).is(204);
+
+    limit(&pcf, "unlimited");
+    recovers(&pcf);
+    pcf.restart();
+    created.iter().chain([&kept]).for_each(|uri| drop(pcf.get(uri).is(200)));
+    assert_eq!(pcf.status()["sessions"], 2);
+}
+
+#[test]
+fn a_damaged_file_is_left_as_it_is_and_replaced_once_it_is_moved_away() {
+    let mut pcf = Pcf::start("");
+    (1..40).for_each(|number| drop(pcf.open(IMS, ue(number))));
+    pcf.signal("TERM");
+    assert!(pcf.process.wait().unwrap().success());
+    let path = pcf.scratch.path("arpeggio.db");
+    let sound = fs::read(&path).unwrap();
+    let with = |at: usize, bytes: &[u8]| [&sound[..at], bytes, &sound[at + bytes.len()..]].concat();
+    let identity = sound.windows(10).position(|window| window == b"0000000020").unwrap();
+
+    let mut created = Default::default();
+    for (bytes, cause) in [
+        (b"not a database".to_vec(), "is damaged (it is no SQLite database)"),
+        (sound[..sound.len() / 2].to_vec(), "is damaged"),
+        (with(60, &2u32.to_be_bytes()), "has format version 2"),
+        (with(identity, b"9"), "does not match its checksum"),
+    ] {
+        pcf.kill();
+        fs::write(&path, &bytes).unwrap();
+        pcf.restart();
+        created = serves_only_emergencies(&pcf, 100, cause);
+        eventually(|| pcf.log().contains(cause));
+        assert!(fs::read(&path).unwrap() == bytes, "{cause}");
+    }
+
+    fs::rename(&path, pcf.scratch.path("damaged.db")).unwrap();
+    recovers(&pcf);
+    pcf.restart();
+    created.iter().for_each(|uri| drop(pcf.get(uri).is(200)));
+}
+
+#[test]
+fn a_second_pcf_on_one_file_waits_for_it() {
+    let mut first = Pcf::start("");
+    let session = first.open(IMS, ue(1));
+    let second = Pcf::start_in(
+        Scratch::new(),
+        &format!("[store]\nurl = 'file:{}'", first.scratch.path("arpeggio.db")),
+    );
+    serves_only_emergencies(&second, 2, "in use by another process");
+    second.get(&session).is(503);
+    first.kill();
+    eventually(|| second.get(&session).status == 200);
+}
+
+#[test]
+fn emergencies_are_served_whatever_befalls_redis() {
+    let mut redis = Redis::start();
+    let (a, b) = (redis.replica(2000), redis.replica(2000));
+    let mut created = vec![a.open(SOS, ue(1))];
+    let mut ride_out = |redis: &mut Redis, number, cause, mend: fn(&mut Redis)| {
+        created.extend(serves_only_emergencies(&a, number, cause));
+        mend(redis);
+        recovers(&a);
+        created.iter().for_each(|uri| eventually(|| b.get(uri).status == 200));
+    };
+
+    signal(&redis.process, "STOP");
+    ride_out(&mut redis, 2, "answer", |redis| signal(&redis.process, "CONT"));
+    redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
+    ride_out(&mut redis, 3, "is full", |redis| redis.run(&["CONFIG", "SET", "maxmemory", "0"]));
+    redis.kill();
+    ride_out(&mut redis, 4, "refused", |redis| redis.restart(true));
+    redis.kill();
+    ride_out(&mut redis, 5, "refused", |redis| redis.restart(false));
+
+    // The replicas have given back all that it lost.
+    let newcomer = redis.replica(60_000);
+    created.iter().for_each(|uri| drop(newcomer.get(uri).is(200)));
+    assert!(!a.log().contains("hunter2"));
+}

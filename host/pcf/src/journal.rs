@@ -1,0 +1,253 @@
+//! Lets a server keep sessions in a store, and share them with other replicas.
+//!
+//! Memory is where procedures run, and the store follows. A change yields a [`Receipt`], which
+//! says when it is safe to acknowledge. If another replica changed the session first, its version
+//! is [restored](Pcf::restore) over ours, and the receipt says to try again.
+//!
+//! This serves `arpeggio serve`, and may change in any release.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    Callback, Decide, Pcf,
+    association::Association,
+    message::to_json,
+    request::Class,
+    table::{Entry, Key},
+};
+
+/// What a change leaves to do.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// To be sent once the change is saved. One that is dropped is found by [`Pcf::abandoned`].
+    pub callbacks: Vec<Callback>,
+    /// One for each session that has changed. There are none without a journal.
+    pub receipts: Vec<Receipt>,
+}
+
+/// Follows one change to one session into the store.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    progress: Arc<Progress>,
+    change: u64,
+    emergency: bool,
+}
+
+/// A session as it is to be saved.
+#[derive(Debug)]
+pub struct Record {
+    /// Its id.
+    pub session: u64,
+    /// `None` if it is gone.
+    pub json: Option<Vec<u8>>,
+    entry: Entry,
+    progress: Arc<Progress>,
+    change: u64,
+}
+
+/// A session's changes since it last matched the store. Written only under the session's lock.
+#[derive(Debug, Default)]
+pub(crate) struct Progress {
+    session: u64,
+    made: AtomicU64,
+    saved: AtomicU64,
+    is_undone: AtomicBool,
+    /// One of them was acknowledged from memory, so no other replica's version may undo it.
+    is_promised: AtomicBool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Journal {
+    pub(crate) replica: u64,
+    /// The sessions to save, the longest waiting first.
+    unsaved: Mutex<VecDeque<(Entry, Arc<Progress>)>>,
+}
+
+impl Receipt {
+    /// Whether the store has the change.
+    pub fn is_saved(&self) -> bool {
+        self.progress.saved.load(SeqCst) >= self.change
+    }
+
+    /// Whether another replica's version has replaced it.
+    pub fn is_undone(&self) -> bool {
+        self.progress.is_undone.load(SeqCst) && !self.is_saved()
+    }
+
+    /// Whether the session carried an emergency before or after, or is being served from memory.
+    pub fn is_urgent(&self) -> bool {
+        self.emergency || self.progress.is_promised.load(SeqCst)
+    }
+}
+
+impl Effects {
+    pub(crate) fn extend(&mut self, other: Self) {
+        self.callbacks.extend(other.callbacks);
+        self.receipts.extend(other.receipts);
+    }
+}
+
+impl Journal {
+    pub(crate) fn note(&self, entry: &Entry, association: &mut Association, class_before: Class) -> Receipt {
+        let (session, class) = (association.id, association.class().max(class_before));
+        let progress = association.progress.get_or_insert_with(|| {
+            let progress = Arc::new(Progress { session, ..Progress::default() });
+            self.unsaved.lock().push_back((entry.clone(), progress.clone()));
+            progress
+        });
+        let change = progress.made.fetch_add(1, SeqCst) + 1;
+        Receipt { progress: progress.clone(), change, emergency: class == Class::Emergency }
+    }
+}
+
+#[doc(hidden)]
+impl<D: Decide> Pcf<D> {
+    /// Makes it keep a journal. `replica` must differ from that of every other run.
+    #[must_use]
+    pub fn with_journal(self, replica: u64) -> Self {
+        Self { journal: Some(Journal { replica, unsaved: Mutex::default() }), ..self }
+    }
+
+    /// Gives it ids that the store has reserved. It uses them before any of its own.
+    pub fn supply_ids(&self, ids: Range<u64>) {
+        self.ids.lock().supplied.push_back(ids);
+    }
+
+    /// How many of those are left.
+    pub fn ids_left(&self) -> u64 {
+        self.ids.lock().supplied.iter().map(|ids| ids.end.saturating_sub(ids.start)).sum()
+    }
+
+    /// The ids of all sessions, those that linger included.
+    pub fn session_ids(&self) -> Vec<u64> {
+        self.table.ids()
+    }
+
+    /// About how many sessions wait to be saved.
+    pub fn unsaved_count(&self) -> usize {
+        self.journal.as_ref().map_or(0, |journal| journal.unsaved.lock().len())
+    }
+
+    /// Takes the next session to save. It must be given back to [`Pcf::settle`].
+    pub fn next_unsaved(&self) -> Option<Record> {
+        loop {
+            let (entry, progress) = self.journal.as_ref()?.unsaved.lock().pop_front()?;
+            let association = entry.lock();
+            if !progress.is_undone.load(SeqCst) {
+                let json = (!association.is_finished()).then(|| to_json(&*association));
+                let change = progress.made.load(SeqCst);
+                drop(association);
+                return Some(Record { session: progress.session, json, entry, progress, change });
+            }
+        }
+    }
+
+    /// Takes note of whether a record has reached the store.
+    pub fn settle(&self, record: Record, is_saved: bool) {
+        let Record { entry, progress, change, .. } = record;
+        self.table.change(&entry, |association| {
+            if is_saved {
+                progress.saved.store(change, SeqCst);
+            }
+            match &self.journal {
+                _ if progress.is_undone.load(SeqCst) => {}
+                Some(journal) if progress.saved.load(SeqCst) < progress.made.load(SeqCst) => {
+                    journal.unsaved.lock().push_back((entry.clone(), progress));
+                }
+                _ => association.progress = None,
+            }
+        });
+    }
+
+    /// Has a session saved although it has not changed, for a store that has lost it.
+    pub fn save_again(&self, session: u64) {
+        if let Some((journal, entry)) = self.journal.as_ref().zip(self.table.get(session)) {
+            journal.note(&entry, &mut entry.lock(), Class::Ordinary);
+        }
+    }
+
+    /// Marks an unsaved change as acknowledged. Unless it is undone by now, it never will be.
+    pub fn promise(&self, receipt: &Receipt) {
+        let entry = self.table.get(receipt.progress.session);
+        let _locked = entry.as_ref().map(|entry| entry.lock());
+        receipt.progress.is_promised.store(true, SeqCst);
+    }
+
+    /// Makes a session what the store says that it is. A promised change stands all the same, and
+    /// is saved later, unless the session is gone.
+    pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
+        let stored = json.map(serde_json::from_slice::<Association>).transpose()?;
+        let stored = stored.map(|stored| Association { id: session, ..stored });
+        let Some(entry) = self.table.get(session) else {
+            stored.map(|stored| self.table.insert(stored));
+            return Ok(());
+        };
+        self.table.change(&entry, |association| {
+            if stored.is_some() && association.has_promised_change() {
+                return;
+            }
+            if let Some(progress) = association.progress.take() {
+                progress.is_undone.store(true, SeqCst);
+            }
+            match stored {
+                Some(stored) => association.replace(stored),
+                None => association.finish(),
+            }
+        });
+        Ok(())
+    }
+
+    /// Forgets a session that the store no longer has, unless it is still to be saved.
+    pub fn forget(&self, session: u64) {
+        if let Some(entry) = self.table.get(session) {
+            self.table.change(&entry, |association| {
+                if association.progress.is_none() {
+                    association.finish();
+                }
+            });
+        }
+    }
+
+    /// Takes over the callbacks that nobody is sending any more.
+    ///
+    /// `live` are the replicas that run. Without it the store is out of reach, and only sessions
+    /// that are being served from memory go on.
+    pub fn abandoned(&self, live: Option<&dyn Fn(u64) -> bool>) -> Vec<Effects> {
+        let take_over = |entry: Entry| {
+            let release = |association: &mut Association| {
+                let is_live = |replica| live.is_some_and(|live| live(replica));
+                (live.is_some() || association.has_promised_change())
+                    && association.release_lanes(self.replica(), is_live)
+            };
+            let (is_released, effects) = self.change(&entry, release, |&is_released| is_released);
+            is_released.then_some(effects)
+        };
+        self.table.find(&Key::Sending).into_iter().filter_map(take_over).collect()
+    }
+}
+
+impl Association {
+    fn has_promised_change(&self) -> bool {
+        self.progress.as_ref().is_some_and(|progress| progress.is_promised.load(SeqCst))
+    }
+
+    fn replace(&mut self, mut stored: Self) {
+        stored.to_smf.keep_courier_of(&self.to_smf);
+        stored.to_af.keep_courier_of(&self.to_af);
+        *self = stored;
+    }
+
+    fn finish(&mut self) {
+        self.ended.get_or_insert(0);
+        (self.apps, self.to_smf, self.to_af) = Default::default();
+    }
+}
