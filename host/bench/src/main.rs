@@ -1,5 +1,6 @@
 //! Arpeggio's speed, beside engines that have no sandbox. `docs/performance.md` has the method.
 
+mod child;
 mod engine;
 mod mix;
 mod peers;
@@ -28,6 +29,7 @@ struct Figure {
 enum Target {
     AtLeast(f64),
     AtMost(f64),
+    None,
 }
 
 fn main() -> Result<()> {
@@ -36,14 +38,14 @@ fn main() -> Result<()> {
         match argument.as_str() {
             "--json" => as_json = true,
             "--all" => all = true,
-            child if child.starts_with(serving::CHILD) => return serving::child(child),
+            other if let Some(kind) = other.strip_prefix(child::FLAG) => return child::run(kind),
             other => bail!("unknown argument `{other}`; give --json, --all, both or neither"),
         }
     }
     let medians = engine::contest()?;
     let mut figures = engine::figures(&medians)?;
     if all {
-        figures.push(serving::figure()?);
+        figures.extend(serving::figures()?);
         figures.extend(sessions::figures()?);
     }
 
@@ -64,6 +66,10 @@ fn main() -> Result<()> {
         let (bound, is_met) = match target {
             Target::AtLeast(bound) => (format!("≥ {bound}"), value >= bound),
             Target::AtMost(bound) => (format!("≤ {bound}"), value <= bound),
+            Target::None => {
+                println!("  {label:52} {value:6}");
+                continue;
+            }
         };
         println!("  {label:52} {value:6.2}  {bound:6} {:6} {detail}", if is_met { "met" } else { "MISSED" });
     }

@@ -16,7 +16,7 @@ use crate::{
 };
 
 pub(crate) const N7: &str = "/npcf-smpolicycontrol/v1/sm-policies";
-const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
+pub(crate) const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
 const SESSION: &str = include_str!("../../../examples/wire/n7-open5gs-create-normal.json");
 const CALL: &str = include_str!("../../../examples/wire/n5-kamailio-call-normal.json");
 
@@ -27,6 +27,15 @@ pub(crate) struct Template(String);
 impl Template {
     pub(crate) fn session() -> Result<Self> {
         Self::new(SESSION)
+    }
+
+    pub(crate) fn call() -> Result<Self> {
+        Self::new(CALL)
+    }
+
+    /// With its callbacks going to `root`.
+    pub(crate) fn calling(self, root: &str) -> Self {
+        Self(self.0.replace("http://127.0.0.1:7790", root))
     }
 
     fn new(json: &str) -> Result<Self> {
@@ -43,7 +52,7 @@ impl Template {
 }
 
 pub(crate) fn figures() -> Result<[Figure; 3]> {
-    let (session, call) = (Template::session()?, Template::new(CALL)?);
+    let (session, call) = (Template::session()?, Template::call()?);
     let filled = |sessions: u32| {
         let pcf = Pcf::new(engine(Isolation::Fresh, BUILTIN, "")?, Default::default(), Default::default());
         let fill =
