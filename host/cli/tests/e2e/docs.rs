@@ -1,8 +1,8 @@
 //! The manual's commands work, and print what it says.
 
-use std::{fs, net::TcpListener, path::Path, process::Command};
+use std::{collections::BTreeSet, fs, net::TcpListener, path::Path, process::Command};
 
-use crate::support::{Scratch, root, run, target};
+use crate::support::{Scratch, arpeggio, root, run, target};
 
 const NEXT: &str = "--- next command ---";
 
@@ -95,6 +95,27 @@ fn changing_a_policy() {
 #[test]
 fn rehearsing_a_policy() {
     follow("docs/simulation.md");
+}
+
+#[test]
+fn the_example_configuration_is_valid_and_has_every_key_of_the_manual() {
+    let text = fs::read_to_string(root().join("deploy/arpeggio.toml")).unwrap();
+    let text = text.replace("\n# ", "\n## ").replace("\n#", "\n");
+    let scratch = Scratch::new();
+    scratch.write("settings.toml", "");
+    arpeggio(["keygen", &scratch.path("operator")]).exits(0);
+    arpeggio(["sign", &scratch.path("settings.toml"), "--key", &scratch.path("operator.key")]).exits(0);
+    arpeggio(["inspect", "--config", &scratch.write("arpeggio.toml", &text)]).exits(0);
+
+    let tables: toml::Table = text.parse().unwrap();
+    let keys = tables
+        .iter()
+        .flat_map(|(name, table)| table.as_table().unwrap().keys().map(move |key| format!("{name}.{key}")));
+    let page = fs::read_to_string(root().join("docs/configuration.md")).unwrap();
+    let first_cells = page.lines().filter_map(|row| row.strip_prefix('|')?.split('|').next());
+    let documented =
+        first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).map(|key| key.replace(".*", ""));
+    assert_eq!(BTreeSet::from_iter(keys), documented.collect());
 }
 
 #[test]
