@@ -90,7 +90,9 @@ impl SignedFile {
     pub fn read(path: &Path) -> io::Result<Self> {
         let file = Self::new(path.display().to_string(), read_at_most(path, Limits::COMPONENT_BYTES)?);
         let signature = read_at_most(&Self::signature_path(path), 16 << 10).ok();
-        Ok(Self { signature: signature.map(|bytes| String::from_utf8_lossy(&bytes).into()), ..file })
+        // One that is no text is still there, and unreadable.
+        let decode = |bytes| Text::decode("", bytes).map(|text| text.as_str().into()).unwrap_or_default();
+        Ok(Self { signature: signature.map(decode), ..file })
     }
 
     /// Where a file's signature is: its path and `.minisig`.
@@ -120,7 +122,12 @@ impl FromStr for PublicKey {
     fn from_str(text: &str) -> Result<Self, ValueError> {
         let line = text.trim().lines().last().unwrap_or_default();
         // Not the line itself: it may be a secret key, given by mistake.
-        let error = |_| ValueError::new(format_args!("{line:.8}…"), "a minisign public key");
+        let expected = if line.len() > 200 {
+            "a public key; give NAME.pub, and keep NAME.key secret"
+        } else {
+            "a minisign public key"
+        };
+        let error = |_| ValueError::new(format_args!("{line:.8}…"), expected);
         minisign_verify::PublicKey::from_base64(line).map(Self).map_err(error)
     }
 }

@@ -33,7 +33,7 @@ pub struct Callback {
     pub priority: Option<u8>,
     /// The id of the PDU session that it is about.
     pub session: u64,
-    turn: Turn,
+    pub(crate) turn: Turn,
 }
 
 /// Whom a callback is for.

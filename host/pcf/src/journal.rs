@@ -18,8 +18,9 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    Callback, Decide, Pcf,
+    Callback, Decide, Pcf, Peer, Reply,
     association::Association,
+    callbacks::ToSmf,
     message::to_json,
     request::Class,
     table::{Entry, Key},
@@ -73,8 +74,12 @@ pub(crate) struct Journal {
 }
 
 impl Receipt {
-    /// Whether the store has the change.
-    pub fn is_saved(&self) -> bool {
+    /// Whether it is saved or undone.
+    pub fn is_settled(&self) -> bool {
+        self.is_saved() || self.is_undone()
+    }
+
+    fn is_saved(&self) -> bool {
         self.progress.saved.load(SeqCst) >= self.change
     }
 
@@ -143,7 +148,7 @@ impl<D: Decide> Pcf<D> {
             let (entry, progress) = self.journal.as_ref()?.unsaved.lock().pop_front()?;
             let association = entry.lock();
             if !progress.is_undone.load(SeqCst) {
-                let json = (!association.is_finished()).then(|| to_json(&*association));
+                let json = association.to_record();
                 let change = progress.made.load(SeqCst);
                 drop(association);
                 return Some(Record { session: progress.session, json, entry, progress, change });
@@ -183,7 +188,7 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// Makes a session what the store says that it is. A promised change stands all the same, and
-    /// is saved later, unless the session is gone.
+    /// is saved later, unless the session has ended.
     pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
         let stored = json.map(serde_json::from_slice::<Association>).transpose()?;
         let stored = stored.map(|stored| Association { id: session, ..stored });
@@ -192,7 +197,9 @@ impl<D: Decide> Pcf<D> {
             return Ok(());
         };
         self.table.change(&entry, |association| {
-            if stored.is_some() && association.has_promised_change() {
+            let is_over =
+                stored.as_ref().is_none_or(|stored| stored.ended.is_some() && association.ended.is_none());
+            if association.has_promised_change() && !is_over {
                 return;
             }
             if let Some(progress) = association.progress.take() {
@@ -204,6 +211,43 @@ impl<D: Decide> Pcf<D> {
             }
         });
         Ok(())
+    }
+
+    /// Takes a record that we wrote. If it is not what we have, the store has lost a later one.
+    pub fn reconcile(&self, session: u64, json: Option<&[u8]>) {
+        let is_current = match self.table.get(session) {
+            Some(entry) => entry.lock().to_record().as_deref() == json,
+            // It needs a record of its end.
+            None if json.is_some() && self.restore(session, json).is_ok() => {
+                self.table.get(session).map(|entry| self.change(&entry, Association::finish, |()| true));
+                true
+            }
+            None => true,
+        };
+        if !is_current {
+            self.save_again(session);
+        }
+    }
+
+    /// Queues for the SMF what an update's reply would have told it.
+    pub fn notify_instead(&self, reply: Reply) {
+        let Some((entry, changes)) = reply.told.and_then(|told| Some((self.table.get(told.0)?, told.1)))
+        else {
+            return;
+        };
+        let notify = |association: &mut Association| {
+            let parts = changes.split().into_iter().filter(|_| association.ended.is_none());
+            parts.for_each(|part| association.to_smf.push(ToSmf::Update(part), association.priority));
+        };
+        self.change(&entry, notify, |()| true);
+    }
+
+    /// Whether a callback is still ours to send.
+    pub fn is_due(&self, callback: &Callback) -> bool {
+        self.table.get(callback.session).is_some_and(|entry| match callback.peer {
+            Peer::Smf => entry.lock().to_smf.is_at(&callback.turn),
+            Peer::Af => entry.lock().to_af.is_at(&callback.turn),
+        })
     }
 
     /// Forgets a session that the store no longer has, unless it is still to be saved.
@@ -236,6 +280,10 @@ impl<D: Decide> Pcf<D> {
 }
 
 impl Association {
+    fn to_record(&self) -> Option<Vec<u8>> {
+        (!self.is_finished()).then(|| to_json(self))
+    }
+
     fn has_promised_change(&self) -> bool {
         self.progress.as_ref().is_some_and(|progress| progress.is_promised.load(SeqCst))
     }

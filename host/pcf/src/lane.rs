@@ -65,10 +65,16 @@ impl<N> Lane<N> {
         Some(Turn { sender, number: self.finished, _courier: courier })
     }
 
+    pub(crate) fn is_at(&self, turn: &Turn) -> bool {
+        (self.sender, self.finished) == (Some(turn.sender), turn.number)
+    }
+
     /// Removes the notification of this turn, unless it has been answered or taken over.
     pub(crate) fn finish(&mut self, turn: &Turn) -> Option<N> {
-        self.sender.take_if(|sender| (*sender, self.finished) == (turn.sender, turn.number))?;
-        self.finished = self.finished.wrapping_add(1);
+        if !self.is_at(turn) {
+            return None;
+        }
+        (self.sender, self.finished) = (None, self.finished.wrapping_add(1));
         let (sent, _) = self.queue.pop_front()?;
         if self.is_empty() {
             self.queue = VecDeque::new();

@@ -6,6 +6,7 @@ use serde::Serialize;
 use crate::{
     Callback, ProblemDetails,
     journal::{Effects, Receipt},
+    rules::Changes,
 };
 
 /// The most bytes that a body may have.
@@ -53,6 +54,8 @@ pub struct Reply {
     /// The `cause` of an error.
     pub cause: Option<String>,
     receipts: Vec<Receipt>,
+    /// The session and the changes that the reply to an update carries.
+    pub(crate) told: Option<Box<(u64, Changes)>>,
 }
 
 /// A service operation.

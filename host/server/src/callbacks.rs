@@ -23,6 +23,7 @@ pub(crate) fn send(core: &Arc<Core>, callbacks: Vec<Callback>) {
 /// Takes over from an earlier run or a dead replica, and from a request that gave up on the store.
 pub(crate) async fn resume(core: Arc<Core>) {
     while core.store.exists() && !core.stopping.is_cancelled() {
+        core.repeat_releases();
         let is_running = |replica| core.store.is_running(replica);
         let abandoned = core.pcf.abandoned(core.store.is_within_reach().then_some(&is_running));
         if !abandoned.is_empty() {
@@ -45,7 +46,7 @@ async fn deliver(core: Arc<Core>, mut callback: Callback) {
         priority: callback.priority,
     };
     let answer = match core.config.pcf.callback_hosts.allows(&callback.uri) {
-        true => try_thrice(&core, &outgoing).await,
+        true => try_thrice(&core, &callback, &outgoing).await,
         false => Err("its host is not in `sbi.callback_hosts`".into()),
     };
 
@@ -66,7 +67,11 @@ async fn deliver(core: Arc<Core>, mut callback: Callback) {
     core.commit_own(take_answer(), take_answer).await;
 }
 
-async fn try_thrice(core: &Core, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
+async fn try_thrice(
+    core: &Core,
+    callback: &Callback,
+    outgoing: &Outgoing<'_>,
+) -> Result<(u16, Bytes), String> {
     let mut answer = core.send(outgoing).await;
     for wait in BACK_OFF {
         // A notification says what shall be, so sending it twice does no harm.
@@ -74,6 +79,10 @@ async fn try_thrice(core: &Core, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes)
             break;
         }
         tokio::time::sleep(wait).await;
+        // If another replica has taken over, this one would come after its successors.
+        if !core.pcf.is_due(callback) {
+            break;
+        }
         answer = core.send(outgoing).await;
     }
     answer

@@ -1,20 +1,26 @@
 //! Holds back an answer, and the callbacks after it, until the store has the change.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
-use arpeggio_pcf::journal::{Effects, Receipt};
+use arpeggio_pcf::{
+    Message,
+    journal::{Effects, Receipt},
+};
+use parking_lot::Mutex;
 
 use crate::{Core, callbacks, store::Patience};
 
-/// What a change is worth when the store does not take it.
+/// What becomes of a change that the store does not take in time.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Need {
-    /// Nothing, unless it is saved.
+pub(crate) enum Need<'a> {
+    /// It is not acknowledged.
     Ordinary,
-    /// The end of a session or service. Peers do not repeat it, so it is served from memory.
-    Release,
-    /// The same, and without waiting for a slow store.
+    /// The delete of this path goes ahead, since peers do not repeat one. We do, if it is undone.
+    Release(&'a str),
+    /// It goes ahead without waiting for a slow store, and no other replica can undo it.
     Emergency,
+    /// It goes ahead likewise, but nobody has been told of it, so it can be undone.
+    Urgent,
 }
 
 #[derive(PartialEq)]
@@ -27,15 +33,28 @@ pub(crate) enum Fate {
     Unsaved,
 }
 
+/// The paths of deletes that went ahead unsaved.
+#[derive(Default)]
+pub(crate) struct Releases(Mutex<VecDeque<(Receipt, String)>>);
+
 impl Core {
-    pub(crate) async fn commit(self: &Arc<Self>, effects: Effects, need: Need, patience: Patience) -> Fate {
+    pub(crate) async fn commit(
+        self: &Arc<Self>,
+        effects: Effects,
+        need: Need<'_>,
+        patience: Patience,
+    ) -> Fate {
         let Effects { callbacks, receipts } = effects;
-        let is_settled = || receipts.iter().all(|receipt| receipt.is_saved() || receipt.is_undone());
-        if !self.store.until(patience.short_if(need == Need::Emergency), is_settled).await {
-            if need == Need::Ordinary {
-                return Fate::Unsaved;
+        let patience = patience.short_if(matches!(need, Need::Emergency | Need::Urgent));
+        if !self.store.until(patience, || receipts.iter().all(Receipt::is_settled)).await {
+            match need {
+                Need::Ordinary => return Fate::Unsaved,
+                Need::Release(path) => {
+                    self.releases.0.lock().extend(receipts.iter().map(|it| (it.clone(), path.into())))
+                }
+                Need::Emergency => receipts.iter().for_each(|receipt| self.pcf.promise(receipt)),
+                Need::Urgent => {}
             }
-            receipts.iter().for_each(|receipt| self.pcf.promise(receipt));
             self.metrics.served_from_memory.inc();
         }
         if receipts.iter().any(Receipt::is_undone) {
@@ -48,15 +67,27 @@ impl Core {
     /// For a change that no request waits for. `again` makes it anew if it is undone.
     pub(crate) async fn commit_own(self: &Arc<Self>, mut effects: Effects, again: impl Fn() -> Effects) {
         loop {
-            let need = if effects.receipts.iter().any(Receipt::is_urgent) {
-                Need::Emergency
-            } else {
-                Need::Ordinary
-            };
+            let need =
+                if effects.receipts.iter().any(Receipt::is_urgent) { Need::Urgent } else { Need::Ordinary };
             if self.commit(effects, need, Patience::from_now()).await != Fate::Undone {
                 return;
             }
             effects = again();
         }
+    }
+
+    /// Repeats the deletes that have been undone. Their callbacks are found as abandoned.
+    pub(crate) fn repeat_releases(&self) {
+        let next = || self.releases.0.lock().pop_front_if(|(receipt, _)| receipt.is_settled());
+        for (_, path) in std::iter::from_fn(next).filter(|(receipt, _)| receipt.is_undone()) {
+            let receipts = self.delete(&path).receipts;
+            self.releases.0.lock().extend(receipts.into_iter().map(|receipt| (receipt, path.clone())));
+        }
+    }
+
+    pub(crate) fn delete(&self, path: &str) -> Effects {
+        let mut delete = Message::new("POST", path, b"");
+        delete.time = crate::now();
+        self.pcf.handle(&delete).take_effects()
     }
 }

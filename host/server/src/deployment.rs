@@ -227,7 +227,10 @@ impl Core {
 
     fn keep_active(&self, state: &mut State) {
         info!("the policy is unchanged");
-        self.save(state);
+        // It must not replace a stored policy that we have not seen yet.
+        if state.stored.is_some() {
+            self.save(state);
+        }
     }
 
     /// With a previous policy to go back to, it is on probation for as long as it is new.

@@ -7,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -23,11 +23,14 @@ use crate::StartError;
 const FIRST_REQUEST: Duration = Duration::from_secs(10);
 /// A listener with fewer connections is not the one that has used up the descriptors.
 const FEW: usize = 16;
+const SQUEEZE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Listener {
     socket: TcpListener,
     pub(crate) address: SocketAddr,
     limit: usize,
+    /// A lower limit, and when descriptors last ran out.
+    squeezed: Option<(usize, Instant)>,
     seats: Arc<Seats>,
 }
 
@@ -60,13 +63,12 @@ impl Listener {
             socket.set_reuseaddr(true)?;
             socket.bind(address)?;
             let (address, socket) = (socket.local_addr()?, socket.listen(4096)?);
-            Ok(Self { socket, address, limit, seats: Arc::default() })
+            Ok(Self { socket, address, limit, squeezed: None, seats: Arc::default() })
         };
         listen().map_err(|cause| StartError::Listen { key, place: address.to_string(), cause })
     }
 
-    /// The next connection. If there is no room, one that was never served makes way, or else the
-    /// one that has been idle longest.
+    /// The next connection. If there is no room, another makes way.
     pub(crate) async fn accept(&mut self) -> (TcpStream, Seat) {
         const TOO_MANY_OPEN_FILES: i32 = 24;
         let stream = loop {
@@ -77,15 +79,16 @@ impl Listener {
                     let taken = self.seats.taken.lock().len();
                     // Callbacks and the store need descriptors too.
                     if error.raw_os_error() == Some(TOO_MANY_OPEN_FILES) && taken >= FEW {
-                        self.limit = taken * 3 / 4;
-                        self.seats.leave_at_most(self.limit);
+                        self.squeezed = Some((taken * 3 / 4, Instant::now()));
+                        self.seats.leave_at_most(taken * 3 / 4);
                     }
-                    warn!(%error, limit = self.limit, "cannot accept a connection");
+                    warn!(%error, connections = taken, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }
         };
-        if self.seats.leave_at_most(self.limit - 1) {
+        self.squeezed.take_if(|(_, since)| since.elapsed() > SQUEEZE);
+        if self.seats.leave_at_most(self.squeezed.map_or(self.limit, |(limit, _)| limit) - 1) {
             // So that its descriptor is closed before the next is opened.
             tokio::task::yield_now().await;
         }
@@ -105,7 +108,12 @@ impl Seats {
         let mut taken = self.taken.lock();
         let excess = taken.len().saturating_sub(most);
         for _ in 0..excess {
-            let least = taken.iter().min_by_key(|(_, activity)| activity.served.load(Relaxed));
+            // Newcomers have a quarter of the seats. Neither they nor the others can take all.
+            let served = |activity: &Activity| activity.served.load(Relaxed);
+            let has_many_newcomers =
+                taken.values().filter(|activity| served(activity) == 0).count() > most / 4;
+            let group = taken.iter().filter(|(_, activity)| (served(activity) == 0) == has_many_newcomers);
+            let least = group.min_by_key(|(_, activity)| served(activity));
             let evicted = least.map(|(&number, _)| number).and_then(|number| taken.remove(&number));
             evicted.iter().for_each(|activity| activity.is_evicted.notify_one());
         }

@@ -31,6 +31,9 @@ pub enum RecordError {
     /// A later release wrote it.
     #[error("has format version {0}, and this release reads version {VERSION}; use a later `arpeggio`")]
     Version(u64),
+    /// An editor or a shell has saved it in another encoding.
+    #[error("is not UTF-8 text; save the file as UTF-8")]
+    Encoding,
     /// It is damaged, or something else.
     #[error("is no record of a decision: {0}")]
     Json(#[from] serde_json::Error),
@@ -39,7 +42,8 @@ pub enum RecordError {
 impl Record {
     /// Reads one line.
     pub fn parse(line: &[u8]) -> Result<Self, RecordError> {
-        let tree: Value = serde_json::from_slice(line)?;
+        let text = str::from_utf8(line).ok().filter(|text| !text.contains('\0'));
+        let tree: Value = serde_json::from_str(text.ok_or(RecordError::Encoding)?)?;
         match tree.get("version").and_then(Value::as_u64) {
             Some(version) if version != u64::from(VERSION) => Err(RecordError::Version(version)),
             _ => Ok(serde_json::from_value(tree)?),

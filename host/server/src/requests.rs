@@ -18,7 +18,7 @@ pub(crate) async fn handle(core: &Arc<Core>, message: &Message<'_>, operation: O
             Ok(request) => request,
             Err(refusal) => return logged(message, operation, false, *refusal),
         };
-        let need = need(&request, operation);
+        let need = need(&request, message, operation);
         let Some(_turn) = core.backlog.turn(&request).await else {
             // TS 29.500 6.4.2
             let detail = "the PCF is overloaded, and sheds this request first";
@@ -28,7 +28,7 @@ pub(crate) async fn handle(core: &Arc<Core>, message: &Message<'_>, operation: O
         let reply = match core.commit(reply.take_effects(), need, patience).await {
             Fate::Stands => reply,
             Fate::Undone => continue,
-            Fate::Unsaved => withdraw(core, message, &reply),
+            Fate::Unsaved => withdraw(core, message, reply),
         };
         return logged(message, operation, need == Need::Emergency, reply);
     }
@@ -42,38 +42,36 @@ async fn read(
     operation: Option<Operation>,
     patience: Patience,
 ) -> Result<Request, Box<Reply>> {
-    let is_current = core.store.catch_up(patience.short_if(true)).await;
-    let read = core.pcf.read(message);
-    if is_current || read.as_ref().is_ok_and(Request::is_emergency) {
-        return read;
-    } else if core.store.catch_up(patience).await {
-        return core.pcf.read(message);
+    let mut is_current = core.store.catch_up(patience.short_if(true)).await;
+    let mut read = core.pcf.read(message);
+    if !is_current && !read.as_ref().is_ok_and(Request::is_emergency) {
+        is_current = core.store.catch_up(patience).await;
+        read = if is_current { core.pcf.read(message) } else { read };
     }
     let only_reads = matches!(operation, Some(Operation::GetSmPolicy | Operation::GetAppSession));
-    match read {
-        Ok(request) if only_reads || need(&request, operation) != Need::Ordinary => Ok(request),
+    let must_be_saved = |request| !only_reads && need(request, message, operation) == Need::Ordinary;
+    let is_refused = match &read {
+        Ok(request) => (!is_current || core.store.is_full()) && must_be_saved(request),
         // A session that we do not know may still exist.
-        Err(refusal) if operation.is_none() || !matches!(refusal.status, 404 | 500) => Err(refusal),
-        _ => Err(store_is_down().into()),
-    }
+        Err(refusal) => !is_current && operation.is_some() && matches!(refusal.status, 404 | 500),
+    };
+    if is_refused { Err(store_is_down().into()) } else { read }
 }
 
-fn need(request: &Request, operation: Option<Operation>) -> Need {
+fn need<'a>(request: &Request, message: &Message<'a>, operation: Option<Operation>) -> Need<'a> {
     match operation {
         _ if request.is_emergency() => Need::Emergency,
-        Some(Operation::DeleteSmPolicy | Operation::DeleteAppSession) => Need::Release,
+        Some(Operation::DeleteSmPolicy | Operation::DeleteAppSession) => Need::Release(message.path),
         _ => Need::Ordinary,
     }
 }
 
-/// The peer never learns of what it has created, and so would never delete it.
-fn withdraw(core: &Core, message: &Message, reply: &Reply) -> Reply {
+/// The peer never sees this reply: it would not delete what it created, nor know what has changed.
+fn withdraw(core: &Core, message: &Message, reply: Reply) -> Reply {
     if let Some(path) = reply.header("location").and_then(|uri| uri.strip_prefix(message.api_root)) {
-        let path = format!("{path}/delete");
-        let mut delete = Message::new("POST", &path, b"");
-        delete.time = message.time;
-        core.pcf.handle(&delete);
+        core.delete(&format!("{path}/delete"));
     }
+    core.pcf.notify_instead(reply);
     store_is_down()
 }
 
@@ -81,7 +79,7 @@ fn store_is_down() -> Reply {
     ProblemDetails::new(
         503,
         "NF_CONGESTION",
-        "the PCF's store is out of reach, so it serves only emergencies",
+        "the PCF's store is full or out of reach, so it serves only emergencies",
     )
     .into()
 }

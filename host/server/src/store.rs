@@ -47,6 +47,7 @@ struct State {
     failure: Option<Arc<str>>,
     /// Everything is being read, as at start.
     is_reading: bool,
+    is_full: bool,
     unreadable: usize,
     replicas: Replicas,
     is_wanted: bool,
@@ -129,6 +130,10 @@ impl Store {
         self.state.lock().is_within_reach(self.timeout)
     }
 
+    pub(crate) fn is_full(&self) -> bool {
+        self.exists() && self.state.lock().is_full
+    }
+
     pub(crate) fn is_running(&self, replica: u64) -> bool {
         self.state.lock().replicas.contains(replica)
     }
@@ -141,6 +146,9 @@ impl Store {
             Some(failure) => format!("{failure}; {SO}"),
             None if state.is_reading => format!("is being read; {SO}"),
             None if !state.is_within_reach(self.timeout) => format!("does not answer; {SO}"),
+            None if state.is_full => {
+                "is full (Redis has reached `maxmemory`); only emergency requests are served".into()
+            }
             None if is_within(state.busy_since, self.slow()) == Some(false)
                 || is_within(state.was_slow, SLOW_FOR) == Some(true) =>
             {

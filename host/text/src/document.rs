@@ -38,11 +38,11 @@ impl Text {
 }
 
 /// Rewords serde's "unknown field `a`, expected one of `b`, `c`". Only its text has the names,
-/// also when it comes from inside a policy. Any other message passes unchanged.
+/// also when it comes from inside a policy.
 fn suggest(message: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     let (true, Some(unknown)) = (message.starts_with("unknown field"), names.next()) else {
-        return message.to_owned();
+        return plain(message);
     };
     let known: Vec<&str> = names.collect();
     let likeness = |name: &str| strsim::jaro_winkler(&crate::one_line(unknown, 64), name);
@@ -57,6 +57,24 @@ fn suggest(message: &str) -> String {
     }
 }
 
+/// Puts Rust's names for types into the operator's words.
+fn plain(message: &str) -> String {
+    let message =
+        message.replacen("unknown variant", "unknown value", 1).replacen("missing field", "missing key", 1);
+    let Some((found, expected)) = message.rsplit_once("expected ") else { return message };
+    let expected = match expected {
+        "u8" => "a whole number, 0 to 255",
+        "u16" => "a whole number, 0 to 65535",
+        "u32" => "a whole number, 0 to 4294967295",
+        "u64" | "usize" => "a whole number, 0 or more",
+        "a nonzero u32" => "a whole number, 1 to 4294967295",
+        "f64" => "a number",
+        "a sequence" => "a list, as in `[…]`",
+        other => other,
+    };
+    format!("{found}expected {expected}")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -67,6 +85,13 @@ mod tests {
     struct Example {
         isolation: Option<String>,
         policy: Option<String>,
+        level: Option<u8>,
+    }
+
+    #[test]
+    fn a_wrong_number_is_told_its_range() {
+        let error = Text::new("a.toml", "level = 256").toml::<Example>().unwrap_err();
+        assert!(error.to_string().ends_with("`256`, expected a whole number, 0 to 255"), "{error}");
     }
 
     #[test]

@@ -108,7 +108,9 @@ impl<D: Decide> Pcf<D> {
             association.to_smf.push(ToSmf::Update(again), envelope.callback_priority(association.priority));
         }
         // free5GC takes nothing but a 200 with a body.
-        Ok(Reply::json(200, &association.write(&changes, &self.config.rules)))
+        let mut reply = Reply::json(200, &association.write(&changes, &self.config.rules));
+        reply.told = Some((association.id, changes).into());
+        Ok(reply)
     }
 }
 

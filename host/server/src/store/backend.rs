@@ -25,6 +25,8 @@ pub(super) struct News {
     pub(super) changes: Vec<Change>,
     /// There are no more changes, and so the writes were made.
     pub(super) is_complete: bool,
+    /// It has taken them although it is full, and should get no more than it must.
+    pub(super) is_full: bool,
     pub(super) ids: Option<Range<u64>>,
     pub(super) replicas: Replicas,
 }

@@ -28,6 +28,7 @@ pub(super) struct File {
     open: Option<Open>,
     /// A file that is not to be used, until it changes.
     refused: Option<(Option<Stamp>, Failure)>,
+    /// A backup that takes the place of the file has older ids.
     next_id: u64,
 }
 
@@ -53,17 +54,21 @@ impl File {
 
     fn step(&mut self, writes: &[Write], wants_ids: bool) -> Result<News, Failure> {
         // Writes to a file that has been removed or replaced would be lost.
-        self.open.take_if(|open| inode(&self.path).ok() != Some(open.inode));
+        if self.open.take_if(|open| inode(&self.path).ok() != Some(open.inode)).is_some() {
+            move_log_aside(&self.path)?;
+        }
         let Some(open) = &mut self.open else {
             self.open = Some(Open::at(&self.path)?);
             return Ok(News { starts_over: Some(Missing::Lost), ..News::default() });
         };
         match open.stage {
-            Stage::New => open.create(if self.next_id == 0 { first_id() } else { self.next_id })?,
+            Stage::New => open.create()?,
             Stage::Reading(after) => return Ok(News { changes: open.read(after)?, ..News::default() }),
             Stage::Writing => {}
         }
-        let ids = open.write(writes, wants_ids)?.map(|end| end.saturating_sub(ID_BLOCK)..end);
+        let ids = open
+            .write(writes, wants_ids.then_some(self.next_id))?
+            .map(|end| end.saturating_sub(ID_BLOCK)..end);
         self.next_id = ids.as_ref().map_or(self.next_id, |ids| ids.end);
         Ok(News { is_complete: true, ids, replicas: Replicas::Only(Vec::new()), ..News::default() })
     }
@@ -107,8 +112,8 @@ impl Open {
         Ok(Self { database, inode, stage })
     }
 
-    fn create(&mut self, first_id: u64) -> Result<(), Failure> {
-        let transaction = self.database.transaction()?;
+    fn create(&mut self) -> Result<(), Failure> {
+        let (transaction, first_id) = (self.database.transaction()?, first_id());
         transaction.execute_batch(&format!(
             "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {SCHEMA}
              INSERT INTO ids VALUES ({first_id});"
@@ -153,9 +158,9 @@ impl Open {
         Ok(())
     }
 
-    /// Returns the end of the ids that it has reserved.
-    fn write(&mut self, writes: &[Write], wants_ids: bool) -> rusqlite::Result<Option<u64>> {
-        if writes.is_empty() && !wants_ids {
+    /// Returns the end of the ids that it has reserved, which begin no lower than `ids_from`.
+    fn write(&mut self, writes: &[Write], ids_from: Option<u64>) -> rusqlite::Result<Option<u64>> {
+        if writes.is_empty() && ids_from.is_none() {
             return Ok(None);
         }
         let transaction = self.database.transaction()?;
@@ -170,11 +175,14 @@ impl Open {
             };
         }
         drop((put, remove));
-        let reserve = || {
-            transaction
-                .query_one("UPDATE ids SET next = next + ? RETURNING next", [ID_BLOCK], |row| row.get(0))
+        let reserve = |from: u64| {
+            transaction.query_one(
+                "UPDATE ids SET next = max(next, ?) + ? RETURNING next",
+                [from, ID_BLOCK],
+                |row| row.get(0),
+            )
         };
-        let end = wants_ids.then(reserve).transpose()?;
+        let end = ids_from.map(reserve).transpose()?;
         transaction.commit()?;
         Ok(end)
     }
@@ -182,14 +190,8 @@ impl Open {
 
 /// Makes the file if there is none, and stops where SQLite would destroy something.
 fn prepare(path: &Path) -> Result<(), Failure> {
-    let mut log = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
-    log.push("-wal");
-    let has_log = fs::metadata(&log).is_ok_and(|log| log.len() > 0);
-    if has_log && !path.exists() {
-        let aside = Path::new(&log).with_added_extension(crate::now().to_string());
-        fs::rename(&log, &aside)?;
-        warn!(to = %aside.display(), "moved the log of a store that is gone");
-        return prepare(path);
+    if !path.exists() {
+        move_log_aside(path)?;
     }
     // It holds subscribers' identities. SQLite gives its log the same mode.
     let file = fs::File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
@@ -197,10 +199,24 @@ fn prepare(path: &Path) -> Result<(), Failure> {
     file.take(16).read_to_end(&mut start)?;
     match start.as_slice() {
         b"SQLite format 3\0" => Ok(()),
-        b"" if !has_log => Ok(()),
+        b"" if log_of(path).is_none() => Ok(()),
         // SQLite would take the header from its log, and write over this one.
         _ => Err(Failure::Damaged("it is no SQLite database".into())),
     }
+}
+
+/// The log of a file that is gone must not be deleted, nor applied to another.
+fn move_log_aside(path: &Path) -> io::Result<()> {
+    let Some(log) = log_of(path) else { return Ok(()) };
+    let aside = log.with_added_extension(crate::now().to_string());
+    warn!(to = %aside.display(), "moving the log of a store that is gone");
+    fs::rename(log, aside)
+}
+
+fn log_of(path: &Path) -> Option<PathBuf> {
+    let mut log = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
+    log.push("-wal");
+    fs::metadata(&log).is_ok_and(|log| log.len() > 0).then(|| log.into())
 }
 
 /// Closing a database otherwise folds its log into it.

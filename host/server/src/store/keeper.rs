@@ -128,6 +128,9 @@ impl Keeper {
         let (pcf, store) = (&self.core.pcf, &self.core.store);
         // First, lest a new replica's callbacks look abandoned.
         store.state.lock().replicas = news.replicas;
+        if std::mem::replace(&mut store.state.lock().is_full, news.is_full) != news.is_full && news.is_full {
+            error!("the store `{}` is full", store.url);
+        }
         news.ids.into_iter().for_each(|ids| pcf.supply_ids(ids));
 
         if let Some(missing) = news.starts_over {
@@ -140,7 +143,7 @@ impl Keeper {
         for Change { key, record, is_own } in news.changes {
             self.expected.as_mut().map(|(keys, _)| keys.remove(&key));
             match (session_of(&key), record) {
-                _ if is_own => {}
+                (Some(session), record) if is_own => pcf.reconcile(session, record.as_deref()),
                 (Some(session), record) => {
                     if let Err(error) = pcf.restore(session, record.as_deref()) {
                         // Not serde's words, which may quote an identity.
@@ -148,6 +151,7 @@ impl Keeper {
                         store.state.lock().unreadable += 1;
                     }
                 }
+                (None, Some(json)) if is_own => store.named.lock().reconcile(&key, &json),
                 (None, Some(json)) => store.receive(&pcf.decider().engine, key, json),
                 (None, None) => {}
             }

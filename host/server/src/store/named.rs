@@ -93,6 +93,13 @@ impl Named {
         }
     }
 
+    /// Takes a record that we wrote. If it is not what we have, the store has lost a later one.
+    pub(super) fn reconcile(&mut self, key: &str, json: &[u8]) {
+        if self.0.get(key).is_some_and(|own| *own.json != *json) {
+            self.save_again(key);
+        }
+    }
+
     pub(super) fn save_again(&mut self, key: &str) {
         if let Some(value) = self.0.get_mut(key) {
             value.is_saved = false;

@@ -23,6 +23,8 @@ pub(super) struct Redis {
     writer: String,
     script: Script,
     link: Option<Link>,
+    /// How many there have been.
+    links: u64,
     /// The server's process. After another has taken its place, anything may have changed.
     run_id: Option<String>,
     position: Position,
@@ -37,6 +39,8 @@ struct Link {
     since: Instant,
     renewed: Option<Instant>,
     exchanged: Instant,
+    /// As the last renewal found.
+    is_full: bool,
 }
 
 /// How far we have read.
@@ -48,7 +52,7 @@ struct Position {
     began: u64,
 }
 
-type Answer = (bool, u64, u64, Vec<String>, Vec<String>, Vec<Option<Vec<u8>>>);
+type Answer = (bool, bool, u64, u64, Vec<String>, Vec<String>, Vec<Option<Vec<u8>>>);
 
 impl Redis {
     pub(super) fn new(url: String, replica: u64) -> Self {
@@ -57,6 +61,7 @@ impl Redis {
             writer: format!("{replica:016x}"),
             script: Script::new(include_str!("exchange.lua")),
             link: None,
+            links: 0,
             run_id: None,
             position: Position::default(),
             must_start_over: true,
@@ -82,21 +87,32 @@ impl Redis {
                 warn!("Redis may evict every session at once; set `maxmemory-policy noeviction`");
             }
         }
-        Ok(Link { connection, since: Instant::now(), renewed: None, exchanged: Instant::now() })
+        self.links += 1;
+        Ok(Link {
+            connection,
+            is_full: false,
+            since: Instant::now(),
+            renewed: None,
+            exchanged: Instant::now(),
+        })
     }
 
     fn start_over(&mut self, connection: &mut Connection) -> Result<News, Failure> {
-        let format: Option<String> = connection.hget(META, "format")?;
-        if let Some(format) = format.filter(|format| *format != FORMAT.to_string()) {
-            return Err(Failure::Format(arpeggio_text::one_line(&format, 20)));
+        match connection.hget::<_, _, Option<String>>(META, "format")? {
+            Some(format) if format == FORMAT.to_string() => {}
+            Some(format) => return Err(Failure::Format(arpeggio_text::one_line(&format, 20))),
+            None => {
+                let mut create = redis::pipe();
+                for (field, value) in
+                    [("format", FORMAT.into()), ("born", crate::random()), ("next_id", first_id())]
+                {
+                    create.hset_nx(META, field, value);
+                }
+                create.atomic().exec(connection)?;
+            }
         }
-        let mut begin = redis::pipe();
-        for (field, value) in [("format", FORMAT.into()), ("born", crate::random()), ("next_id", first_id())]
-        {
-            begin.hset_nx(META, field, value).ignore();
-        }
-        let ((born, revision, horizon),): ((String, Option<u64>, Option<u64>),) =
-            begin.hmget(META, &["born", "revision", "horizon"]).atomic().query(connection)?;
+        let (born, revision, horizon): (String, Option<u64>, Option<u64>) =
+            connection.hmget(META, &["born", "revision", "horizon"])?;
 
         let has_missed_removals =
             born == self.position.born && horizon > Some(self.position.cursor.max(self.position.began));
@@ -118,11 +134,12 @@ impl Redis {
             self.next_id,
             if wants_ids { ID_BLOCK } else { 0 },
             if renews { LEASE.as_millis() } else { 0 },
+            self.links,
         ));
         for (key, json) in writes {
             call.arg(key).arg([self.writer.as_bytes(), json.unwrap_or_default()].concat());
         }
-        let Some((is_complete, cursor, next_id, running, keys, values)) =
+        let Some((is_complete, is_full, cursor, next_id, running, keys, values)) =
             call.invoke::<Option<Answer>>(&mut link.connection)?
         else {
             self.must_start_over = true;
@@ -133,7 +150,9 @@ impl Redis {
         if now - std::mem::replace(&mut link.exchanged, now) > LEASE - RENEW * 2 {
             link.since = now;
         }
-        link.renewed = renews.then_some(now).or(link.renewed);
+        if renews {
+            (link.renewed, link.is_full) = (Some(now), is_full);
+        }
         (self.position.cursor, self.next_id) = (cursor, next_id);
 
         let change = |(key, value): (String, Option<Vec<u8>>)| {
@@ -147,6 +166,7 @@ impl Redis {
             starts_over: None,
             changes: keys.into_iter().zip(values).filter_map(change).collect(),
             is_complete,
+            is_full: link.is_full,
             ids: (is_complete && wants_ids).then(|| next_id.saturating_sub(ID_BLOCK)..next_id),
             // After a break, the others need time to renew their leases too.
             replicas: if now - link.since < LEASE {

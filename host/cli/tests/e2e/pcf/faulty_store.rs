@@ -24,6 +24,12 @@ fn serves_only_emergencies(pcf: &Pcf, number: u32, cause: &str) -> [String; 2] {
     created
 }
 
+/// Of the size of its files, which stands in for a full disk.
+fn limit(pcf: &Pcf, bytes: &str) {
+    run(Command::new("prlimit").args([format!("--pid={}", pcf.process.id()), format!("--fsize={bytes}:")]))
+        .exits(0);
+}
+
 fn recovers(pcf: &Pcf) {
     eventually(|| {
         !pcf.page("/readyz").contains("from memory") && pcf.page("/metrics").contains("unsaved_sessions 0")
@@ -34,11 +40,6 @@ fn recovers(pcf: &Pcf) {
 fn a_full_disk_stops_only_ordinary_requests_and_loses_nothing_once_there_is_room() {
     let mut pcf = Pcf::start("");
     let (kept, ended) = (pcf.open(IMS, ue(1)), pcf.open(IMS, ue(2)));
-    let limit = |pcf: &Pcf, bytes| {
-        run(Command::new("prlimit")
-            .args([format!("--pid={}", pcf.process.id()), format!("--fsize={bytes}:")]))
-        .exits(0)
-    };
     limit(&pcf, "1");
     // This one finds out, and must leave nothing behind.
     pcf.create(IMS, ue(3)).is(503);
@@ -112,15 +113,73 @@ fn emergencies_are_served_whatever_befalls_redis() {
 
     signal(&redis.process, "STOP");
     ride_out(&mut redis, 2, "answer", |redis| signal(&redis.process, "CONT"));
-    redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
-    ride_out(&mut redis, 3, "is full", |redis| redis.run(&["CONFIG", "SET", "maxmemory", "0"]));
     redis.kill();
-    ride_out(&mut redis, 4, "refused", |redis| redis.restart(true));
+    ride_out(&mut redis, 4, "refused", |redis| redis.restart_with(redis.copy()));
     redis.kill();
-    ride_out(&mut redis, 5, "refused", |redis| redis.restart(false));
+    ride_out(&mut redis, 5, "refused", |redis| redis.restart_with(Scratch::new()));
 
     // The replicas have given back all that it lost.
     let newcomer = redis.replica(60_000);
     created.iter().for_each(|uri| drop(newcomer.get(uri).is(200)));
     assert!(!a.log().contains("hunter2"));
+}
+
+#[test]
+fn a_full_redis_still_takes_emergencies_and_deletes() {
+    let redis = Redis::start();
+    let a = redis.replica(60_000);
+    let ended = a.open(IMS, ue(1));
+    redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
+    eventually(|| a.page("/readyz").contains("is full"));
+    a.create(IMS, ue(2)).is(503);
+    a.open(SOS, json!({}));
+    a.delete(&ended).is(204);
+
+    let b = redis.replica(60_000);
+    b.open(SOS_CALL, json!({}));
+    b.get(&ended).is(404);
+    has(&b.page("/metrics"), &["arpeggio_store_up 0"]);
+    redis.run(&["CONFIG", "SET", "maxmemory", "0"]);
+    eventually(|| a.create(IMS, ue(2)).status == 201);
+}
+
+#[test]
+fn what_redis_loses_of_the_last_writes_is_saved_again() {
+    let mut redis = Redis::start();
+    let a = redis.replica(60_000);
+    let (ended, _) = (a.open(IMS, ue(1)), a.open(SOS, json!({})));
+    let earlier = redis.copy();
+    a.delete(&ended).is(204);
+    let call = a.open(SOS_CALL, json!({}));
+
+    redis.restart_with(earlier);
+    let b = redis.replica(60_000);
+    eventually(|| [&call, &ended].map(|uri| b.get(uri).status) == [200, 404]);
+}
+
+#[test]
+fn a_replica_that_is_cut_off_undoes_nothing_that_another_has_acknowledged() {
+    let redis = Redis::start();
+    redis.run(&["ACL", "SETUSER", "a", "on", ">hunter2", "~*", "+@all"]);
+    let (a, b) = (redis.replica_as("a", 60_000), redis.replica(60_000));
+    let (session, first) = (a.open(IMS, json!({})), a.open(CALL, json!({})));
+    a.smf.next();
+
+    redis.run(&["ACL", "SETUSER", "a", "-@all"]);
+    a.delete(&first).is(204);
+    let second = b.open(CALL, json!({}));
+    redis.run(&["ACL", "SETUSER", "a", "+@all"]);
+    eventually(|| b.get(&first).status == 404);
+    assert_eq!([&a, &b].map(|pcf| (pcf.get(&second).status, pcf.rules(&session).len())), [(200, 1); 2]);
+}
+
+#[test]
+fn an_update_that_got_a_503_reaches_the_smf_once_it_is_saved() {
+    let pcf = Pcf::start("");
+    let session = pcf.open(IMS, json!({}));
+    limit(&pcf, "1");
+    pcf.update(&session, json!({"subsSessAmbr": {"uplink": "7 Kbps", "downlink": "7 Kbps"}})).is(503);
+    pcf.smf.has_nothing();
+    limit(&pcf, "unlimited");
+    assert_eq!(only(&pcf.smf.decision()["sessRules"])["authSessAmbr"]["uplink"], "7 Kbps");
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::harness::{Pcf, eventually};
-use crate::support::Scratch;
+use crate::support::{Scratch, run};
 
 pub(super) struct Redis {
     pub(super) process: Child,
@@ -30,10 +30,12 @@ impl Redis {
     }
 
     pub(super) fn replica(&self, timeout_ms: u32) -> Pcf {
-        Pcf::start(&format!(
-            "callback_timeout_ms = 60000\n[store]\nurl = '{}'\ntimeout_ms = {timeout_ms}",
-            self.url
-        ))
+        self.replica_as("default", timeout_ms)
+    }
+
+    pub(super) fn replica_as(&self, user: &str, timeout_ms: u32) -> Pcf {
+        let url = self.url.replace("//:", &format!("//{user}:"));
+        Pcf::start(&format!("callback_timeout_ms = 60000\n[store]\nurl = '{url}'\ntimeout_ms = {timeout_ms}"))
     }
 
     pub(super) fn run(&self, words: &[&str]) {
@@ -45,11 +47,16 @@ impl Redis {
         let _ = self.process.wait();
     }
 
-    pub(super) fn restart(&mut self, with_its_data: bool) {
+    /// Its files as they are now.
+    pub(super) fn copy(&self) -> Scratch {
+        let copy = Scratch::new();
+        run(Command::new("cp").args(["-r", &self.folder.path("."), &copy.path("")])).exits(0);
+        copy
+    }
+
+    pub(super) fn restart_with(&mut self, files: Scratch) {
         self.kill();
-        if !with_its_data {
-            self.folder = Scratch::new();
-        }
+        self.folder = files;
         self.process = spawn(self.port, &self.folder);
         self.wait();
     }
