@@ -36,7 +36,8 @@ impl Running {
     /// `kind` is [`FIXED`], or the store of a PCF.
     pub(crate) fn start(kind: &str) -> Result<Self> {
         let mut running = Self::spawn(Command::new(std::env::current_exe()?).arg(format!("{FLAG}{kind}")))?;
-        running.uri = running.lines()?.next().context("no address")??;
+        let uri = running.lines()?.next().context("no address")??;
+        running.uri = uri;
         Ok(running)
     }
 
