@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Error, Result};
 use arpeggio_engine::{Candidate, SignedFile};
-use arpeggio_server::{Config, Configured, Server};
+use arpeggio_server::{Coalescing, Config, Configured, Server};
 use http_body_util::{BodyExt, Full};
 use hyper::{
     Request, Response,
@@ -19,11 +19,17 @@ use hyper::{
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tempfile::TempDir;
-use tokio::runtime::Runtime;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    runtime::Runtime,
+};
 
 pub(crate) const FLAG: &str = "--child=";
 /// The PCF's HTTP/2 stack with nothing behind it.
 pub(crate) const FIXED: &str = "fixed";
+/// The same, and writing as the PCF does.
+pub(crate) const COALESCING: &str = "coalescing";
 
 /// Is killed when it is dropped.
 pub(crate) struct Running {
@@ -33,7 +39,7 @@ pub(crate) struct Running {
 }
 
 impl Running {
-    /// `kind` is [`FIXED`], or the store of a PCF.
+    /// `kind` is [`FIXED`], [`COALESCING`], or the store of a PCF.
     pub(crate) fn start(kind: &str) -> Result<Self> {
         let mut running = Self::spawn(Command::new(std::env::current_exe()?).arg(format!("{FLAG}{kind}")))?;
         let uri = running.lines()?.next().context("no address")??;
@@ -75,7 +81,13 @@ impl Drop for Running {
 
 /// Prints its URI, and serves until it is killed.
 pub(crate) fn run(kind: &str) -> Result<()> {
-    Runtime::new()?.block_on(async { if kind == FIXED { fixed().await } else { pcf(kind).await } })
+    Runtime::new()?.block_on(async {
+        match kind {
+            FIXED => fixed(|stream| stream).await,
+            COALESCING => fixed(Coalescing::new).await,
+            store => pcf(store).await,
+        }
+    })
 }
 
 async fn pcf(store: &str) -> Result<()> {
@@ -89,7 +101,7 @@ async fn pcf(store: &str) -> Result<()> {
     Ok(())
 }
 
-async fn fixed() -> Result<()> {
+async fn fixed<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(wrap: fn(TcpStream) -> S) -> Result<()> {
     // As long as the PCF's answer.
     static BODY: [u8; 400] = [b' '; 400];
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
@@ -108,7 +120,7 @@ async fn fixed() -> Result<()> {
         stream.set_nodelay(true)?;
         tokio::spawn(
             http2::Builder::new(TokioExecutor::new())
-                .serve_connection(TokioIo::new(stream), service_fn(answer)),
+                .serve_connection(TokioIo::new(wrap(stream)), service_fn(answer)),
         );
     }
 }

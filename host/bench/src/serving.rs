@@ -19,7 +19,7 @@ use tokio::{runtime::Runtime, task::JoinSet};
 
 use crate::{
     Figure, Target,
-    child::{FIXED, Running},
+    child::{COALESCING, FIXED, Running},
     sessions::{N5, N7, Template},
     timing::quantile,
 };
@@ -53,15 +53,18 @@ pub(crate) fn figures() -> Result<Vec<Figure>> {
         anyhow::Ok(rates.into_iter().map(|rates| quantile(rates, 0.5)))
     };
 
-    let mut creates = medians(&[&Running::start("memory:")?, &fixed], None, 20_000)?;
-    let [pcf, bare] = [(); 2].map(|()| creates.next().unwrap_or(f64::NAN));
-    let mut figures = vec![Figure {
-        key: "serve_vs_fixed",
-        label: "rate of N7 creates, to a fixed body's",
-        value: pcf / bare,
-        target: Target::AtLeast(0.5),
-        detail: format!("{pcf:.0} and {bare:.0} a second"),
-    }];
+    let mut creates =
+        medians(&[&Running::start("memory:")?, &fixed, &Running::start(COALESCING)?], None, 20_000)?;
+    let pcf = creates.next().unwrap_or(f64::NAN);
+    let names = [
+        ("serve_vs_fixed", "rate of N7 creates, to a fixed body's"),
+        ("serve_vs_fixed_coalescing", "the same, if that coalesces its writes too"),
+    ];
+    let against = |((key, label), bare)| {
+        let detail = format!("{pcf:.0} and {bare:.0} a second");
+        Figure { key, label, value: pcf / bare, target: Target::AtLeast(0.5), detail }
+    };
+    let mut figures: Vec<Figure> = names.into_iter().zip(creates).map(against).collect();
 
     let redis =
         Running::redis().inspect_err(|error| eprintln!("one more figure needs redis-server: {error}")).ok();

@@ -11,6 +11,7 @@ pub mod record;
 
 mod callbacks;
 mod client;
+mod coalesce;
 mod commit;
 mod decision_log;
 mod deployment;
@@ -40,7 +41,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{info, warn};
 
-pub use self::{config::Config, reload::Configured, tls::TlsError};
+pub use self::{coalesce::Coalescing, config::Config, reload::Configured, tls::TlsError};
 use self::{
     deployment::Deployment, listener::Listener, metrics::Metrics, observed::Observed, overload::Backlog,
     store::Store, throttle::OncePerSecond, tls::Tls, watch::Watch,

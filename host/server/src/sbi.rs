@@ -20,7 +20,7 @@ use tokio::{
 use tracing::{debug, warn};
 
 use crate::{
-    Core,
+    Coalescing, Core,
     listener::{Listener, Seat},
     requests,
 };
@@ -74,7 +74,7 @@ async fn converse(
         .timer(TokioTimer::new())
         .max_concurrent_streams(STREAMS)
         .keep_alive_interval(Duration::from_secs(30));
-    let mut connection = pin!(options.serve_connection(TokioIo::new(stream), service));
+    let mut connection = pin!(options.serve_connection(TokioIo::new(Coalescing::new(stream)), service));
 
     let outcome = match core.stopping.run_until_cancelled(connection.as_mut()).await {
         Some(outcome) => outcome,
