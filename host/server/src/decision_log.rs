@@ -42,8 +42,13 @@ struct Writer {
 impl DecisionLog {
     pub(crate) fn open(config: &config::DecisionLog, metrics: Arc<Metrics>) -> io::Result<Option<Self>> {
         let Some(path) = &config.path else { return Ok(None) };
+        // A full disk must not stop a restart. The writer sees that this is not its file, and tries again.
+        let stand_in = |error: io::Error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => File::open("/dev/null"),
+            _ => Err(error),
+        };
         let writer = Writer {
-            file: open(path)?,
+            file: open(path).or_else(stand_in)?,
             path: path.clone(),
             max_bytes: u64::from(config.max_mib.get()) << 20,
         };

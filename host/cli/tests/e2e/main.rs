@@ -10,6 +10,7 @@ mod decide;
 mod docs;
 mod fixtures;
 mod guards;
+mod input;
 mod pcf;
 mod procedures;
 mod signing;

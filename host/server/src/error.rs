@@ -1,0 +1,40 @@
+use std::io;
+
+use arpeggio_engine::ConfigError;
+
+use crate::TlsError;
+
+/// Why the server cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// The engine cannot run.
+    #[error(transparent)]
+    Engine(#[from] ConfigError),
+    /// Not even the built-in policy is admitted, as under limits that are too tight.
+    #[error("{0}")]
+    NoPolicy(String),
+    /// An address or path cannot be listened on.
+    #[error("cannot listen on `{place}` for `{key}`: {cause}")]
+    Listen {
+        /// The configuration's key.
+        key: &'static str,
+        /// Its value.
+        place: String,
+        /// The system's reason.
+        cause: io::Error,
+    },
+    /// The decision log cannot be opened.
+    #[error("cannot write to `{}` for `decision_log.path`: {cause}", path.display())]
+    DecisionLog {
+        /// Its path.
+        path: std::path::PathBuf,
+        /// The system's reason.
+        cause: io::Error,
+    },
+    /// A certificate or key cannot be used. Serving without would let anyone in.
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    /// Signals cannot be received, or a thread cannot be started.
+    #[error("the system refuses a signal handler or a thread: {0}")]
+    System(io::Error),
+}
