@@ -1,35 +1,43 @@
 //! Puts emergency requests first, and sheds the least important of the rest (TS 29.500 6.8.6).
 //!
-//! A request takes microseconds and never waits, so overload would hide in socket buffers and
-//! run queues, where nothing has a priority. To bring it into view, every other request steps to
-//! the back of the queue once it is read. The runtime then reads whatever else has arrived, and
-//! the number of requests that wait is the backlog.
+//! A request takes microseconds, so overload would hide in socket buffers and run queues, where
+//! nothing has a priority. To bring it into view, every other request steps to the back of the
+//! queue once it is read. The backlog is the requests that wait there, for their first moment on a
+//! core, or for the store. One that waits for its own body does not count, or a slow client could
+//! have everyone shed.
 
 use std::{
     num::NonZeroU32,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use arpeggio_pcf::Request;
 
 pub(crate) struct Backlog {
-    pending: AtomicUsize,
+    pending: Arc<AtomicUsize>,
     /// For a new request without a message priority.
     limit: usize,
 }
 
 /// A place in the backlog, until it is dropped.
-pub(crate) struct Turn<'a>(&'a AtomicUsize);
+pub(crate) struct Place(Arc<AtomicUsize>);
 
 impl Backlog {
     pub(crate) fn new(limit: NonZeroU32) -> Self {
-        Self { pending: AtomicUsize::new(0), limit: limit.get() as usize }
+        Self { pending: Arc::default(), limit: limit.get() as usize }
+    }
+
+    pub(crate) fn join(&self) -> Place {
+        self.pending.fetch_add(1, Relaxed);
+        Place(self.pending.clone())
     }
 
     /// Waits for the request's turn, or says at once that it is shed.
-    pub(crate) async fn turn(&self, request: &Request) -> Option<Turn<'_>> {
-        let ahead = self.pending.fetch_add(1, Relaxed);
-        let turn = Turn(&self.pending);
+    pub(crate) async fn turn(&self, request: &Request) -> Option<Place> {
+        let (ahead, turn) = (self.pending.load(Relaxed), self.join());
         if request.is_emergency() {
             return Some(turn);
         }
@@ -46,7 +54,7 @@ impl Backlog {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Place {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

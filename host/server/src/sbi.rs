@@ -22,6 +22,7 @@ use tracing::{debug, warn};
 use crate::{
     Coalescing, Core,
     listener::{Listener, Seat},
+    overload::Place,
     requests,
 };
 
@@ -30,6 +31,8 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 /// An SMF sends everything over one connection. If this were the bottleneck, emergency requests
 /// would queue in the SMF, where we cannot put them first.
 const STREAMS: u32 = 4096;
+/// Room for the bodies of that many, for the same reason.
+const WINDOW: u32 = STREAMS * 2048;
 
 /// What the requests of one connection share.
 struct Connection {
@@ -68,11 +71,12 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) {
     let core = &connection.core;
-    let service = service_fn(|request| answer(connection.clone(), request));
+    let service = service_fn(|request| answer(connection.clone(), core.backlog.join(), request));
     let mut options = http2::Builder::new(TokioExecutor::new());
     options
         .timer(TokioTimer::new())
         .max_concurrent_streams(STREAMS)
+        .initial_connection_window_size(WINDOW)
         .keep_alive_interval(Duration::from_secs(30));
     let mut connection = pin!(options.serve_connection(TokioIo::new(Coalescing::new(stream)), service));
 
@@ -90,8 +94,10 @@ async fn converse(
 
 async fn answer(
     connection: Arc<Connection>,
+    queued: Place,
     request: Request<Incoming>,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
+    drop(queued);
     let Connection { core, seat, local } = &*connection;
     let (head, body) = request.into_parts();
     let body = read_body(body).await;

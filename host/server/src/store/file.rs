@@ -42,7 +42,7 @@ struct Open {
 enum Stage {
     /// It is empty.
     New,
-    /// Its rows up to this one have been read.
+    /// Its rows from this one on have been read. The newest come first: live calls are among them.
     Reading(i64),
     Writing,
 }
@@ -63,7 +63,7 @@ impl File {
         };
         match open.stage {
             Stage::New => open.create()?,
-            Stage::Reading(after) => return Ok(News { changes: open.read(after)?, ..News::default() }),
+            Stage::Reading(before) => return Ok(News { changes: open.read(before)?, ..News::default() }),
             Stage::Writing => {}
         }
         let ids = open
@@ -107,7 +107,7 @@ impl Open {
                 return Err(Failure::Damaged("it is another program's database".into()));
             }
             (_, format, _) if format != i64::from(FORMAT) => return Err(Failure::Format(format.to_string())),
-            _ => Stage::Reading(0),
+            _ => Stage::Reading(i64::MAX),
         };
         Ok(Self { database, inode, stage })
     }
@@ -122,14 +122,14 @@ impl Open {
         self.begin_writing()
     }
 
-    fn read(&mut self, after: i64) -> Result<Vec<Change>, Failure> {
-        let (mut changes, mut last) = (Vec::new(), after);
-        let mut page = self
-            .database
-            .prepare("SELECT rowid, key, json, crc32 FROM records WHERE rowid > ? ORDER BY rowid LIMIT ?")?;
-        for row in page.query_map((after, PAGE), |row| <(i64, String, Vec<u8>, u32)>::try_from(row))? {
+    fn read(&mut self, before: i64) -> Result<Vec<Change>, Failure> {
+        let (mut changes, mut last) = (Vec::new(), before);
+        let mut page = self.database.prepare(
+            "SELECT rowid, key, json, crc32 FROM records WHERE rowid < ? ORDER BY rowid DESC LIMIT ?",
+        )?;
+        for row in page.query_map((before, PAGE), |row| <(i64, String, Vec<u8>, u32)>::try_from(row))? {
             let (rowid, key, json, crc) = row?;
-            if crc != checksum(&key, &json) || rowid <= last {
+            if crc != checksum(&key, &json) || rowid >= last {
                 return Err(Failure::Damaged(format!("row {rowid} does not match its checksum")));
             }
             last = rowid;
@@ -150,7 +150,7 @@ impl Open {
     }
 
     fn begin_writing(&mut self) -> Result<(), Failure> {
-        self.stage = Stage::Reading(i64::MAX);
+        self.stage = Stage::Reading(0);
         // One flush for each batch, to a log that is folded into the file every 16 MiB.
         self.database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 4096")?;
         leave_untouched(&self.database, false)?;
