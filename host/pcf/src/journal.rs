@@ -6,6 +6,8 @@
 //!
 //! This serves `arpeggio serve`, and may change in any release.
 
+mod merge;
+
 use std::{
     collections::VecDeque,
     ops::Range,
@@ -64,6 +66,15 @@ pub(crate) struct Progress {
     is_undone: AtomicBool,
     /// One of them was acknowledged from memory, so no other replica's version may undo it.
     is_promised: AtomicBool,
+    /// The application sessions that they have ended.
+    deleted: Mutex<Vec<u64>>,
+}
+
+/// What the journal needs to know of a session before it changes.
+#[derive(Default)]
+pub(crate) struct Before {
+    was_emergency: bool,
+    apps: Vec<u64>,
 }
 
 #[derive(Debug)]
@@ -101,16 +112,28 @@ impl Effects {
     }
 }
 
+impl Before {
+    pub(crate) fn of(association: &Association) -> Self {
+        Self {
+            was_emergency: association.class() == Class::Emergency,
+            apps: association.apps.iter().map(|app| app.id).collect(),
+        }
+    }
+}
+
 impl Journal {
-    pub(crate) fn note(&self, entry: &Entry, association: &mut Association, class_before: Class) -> Receipt {
-        let (session, class) = (association.id, association.class().max(class_before));
+    pub(crate) fn note(&self, entry: &Entry, association: &mut Association, mut before: Before) -> Receipt {
+        let (session, emergency) =
+            (association.id, before.was_emergency || association.class() == Class::Emergency);
+        before.apps.retain(|&id| association.app(id).is_none());
         let progress = association.progress.get_or_insert_with(|| {
             let progress = Arc::new(Progress { session, ..Progress::default() });
             self.unsaved.lock().push_back((entry.clone(), progress.clone()));
             progress
         });
         let change = progress.made.fetch_add(1, SeqCst) + 1;
-        Receipt { progress: progress.clone(), change, emergency: class == Class::Emergency }
+        progress.deleted.lock().extend(before.apps);
+        Receipt { progress: progress.clone(), change, emergency }
     }
 }
 
@@ -176,7 +199,7 @@ impl<D: Decide> Pcf<D> {
     /// Has a session saved although it has not changed, for a store that has lost it.
     pub fn save_again(&self, session: u64) {
         if let Some((journal, entry)) = self.journal.as_ref().zip(self.table.get(session)) {
-            journal.note(&entry, &mut entry.lock(), Class::Ordinary);
+            journal.note(&entry, &mut entry.lock(), Before::default());
         }
     }
 
@@ -187,8 +210,8 @@ impl<D: Decide> Pcf<D> {
         receipt.progress.is_promised.store(true, SeqCst);
     }
 
-    /// Makes a session what the store says that it is. A promised change stands all the same, and
-    /// is saved later, unless the session has ended.
+    /// Makes a session what the store says that it is. With a promised change the two are merged,
+    /// and saved later, unless the store's has ended.
     pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
         let stored = json.map(serde_json::from_slice::<Association>).transpose()?;
         let stored = stored.map(|stored| Association { id: session, ..stored });
@@ -196,20 +219,20 @@ impl<D: Decide> Pcf<D> {
             stored.map(|stored| self.table.insert(stored));
             return Ok(());
         };
-        self.table.change(&entry, |association| {
-            let is_over =
-                stored.as_ref().is_none_or(|stored| stored.ended.is_some() && association.ended.is_none());
-            if association.has_promised_change() && !is_over {
-                return;
+        let take = |association: &mut Association| {
+            let promised = association.progress.clone().filter(|_| association.has_promised_change());
+            match (stored, promised) {
+                (Some(stored), Some(progress)) if stored.ended.is_none() || association.ended.is_some() => {
+                    association.merge(stored, &progress.deleted.lock());
+                    return true;
+                }
+                (Some(stored), _) => association.undo().replace(stored),
+                (None, _) => association.undo().finish(),
             }
-            if let Some(progress) = association.progress.take() {
-                progress.is_undone.store(true, SeqCst);
-            }
-            match stored {
-                Some(stored) => association.replace(stored),
-                None => association.finish(),
-            }
-        });
+            false
+        };
+        // The callbacks of a merge are found as abandoned.
+        self.change(&entry, take, |&is_merged| is_merged);
         Ok(())
     }
 
@@ -286,6 +309,11 @@ impl Association {
 
     fn has_promised_change(&self) -> bool {
         self.progress.as_ref().is_some_and(|progress| progress.is_promised.load(SeqCst))
+    }
+
+    fn undo(&mut self) -> &mut Self {
+        self.progress.take().inspect(|progress| progress.is_undone.store(true, SeqCst));
+        self
     }
 
     fn replace(&mut self, mut stored: Self) {

@@ -54,7 +54,7 @@ pub use self::{
 };
 use self::{
     association::Association,
-    journal::{Effects, Journal},
+    journal::{Before, Effects, Journal},
     request::Action,
     table::{Entry, Table},
 };
@@ -150,13 +150,14 @@ impl<D: Decide> Pcf<D> {
         has_changed: impl FnOnce(&T) -> bool,
     ) -> (T, Effects) {
         self.table.change(entry, |association| {
-            let (class, outcome) = (association.class(), procedure(association));
+            let before = self.journal.as_ref().map(|journal| (journal, Before::of(association)));
+            let outcome = procedure(association);
             if !has_changed(&outcome) {
                 return (outcome, Effects::default());
             }
             let callbacks = association.due(&self.config, self.replica());
             let receipts =
-                self.journal.iter().map(|journal| journal.note(entry, association, class)).collect();
+                Vec::from_iter(before.map(|(journal, before)| journal.note(entry, association, before)));
             (outcome, Effects { callbacks, receipts })
         })
     }

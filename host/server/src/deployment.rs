@@ -34,6 +34,8 @@ struct State {
     configured: Option<String>,
     /// The store's record that this state goes back to.
     stored: Option<Arc<[u8]>>,
+    /// The store has been read, and its policies compiled.
+    has_adopted: bool,
 }
 
 #[derive(Clone)]
@@ -63,8 +65,14 @@ impl Deployment {
         };
         let engine = Engine::new(active.policy.clone());
         let fingerprint = problem.is_none().then(|| active.fingerprint());
-        let state =
-            Mutex::new(State { active, previous: None, problem, configured: fingerprint, stored: None });
+        let state = Mutex::new(State {
+            active,
+            previous: None,
+            problem,
+            configured: fingerprint,
+            stored: None,
+            has_adopted: false,
+        });
         Ok((
             Self { loader, configured, changing: Default::default(), reapplying: Default::default(), state },
             engine,

@@ -9,7 +9,7 @@ use hyper_util::{
     server::conn::auto,
 };
 
-use crate::{Core, listener::Listener, metrics::Gauges};
+use crate::{Core, TlsError, listener::Listener, metrics::Gauges};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -72,7 +72,11 @@ impl Core {
         let nrf =
             self.nrf_problem.lock().as_ref().map(|cause| format!("not registered with the NRF: {cause}"));
         let log = self.pcf.decider().log.as_ref().and_then(|log| log.problem());
+        let expired = self.tls.load().has_expired().then(|| TlsError::Expired.to_string());
         let tls = self.tls_problem.lock().clone();
-        [self.store.problem(), self.deployment.problem(), tls, nrf, log].into_iter().flatten().collect()
+        [self.store.problem(), self.deployment.problem(), self.adoption_problem(), expired, tls, nrf, log]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

@@ -6,7 +6,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::{
-    Config, Configured, Core, StartError, admin, callbacks, deployment,
+    Config, Configured, Core, StartError, TlsError, admin, callbacks, deployment,
     listener::Listener,
     nrf, operations, probation, reload, sbi, store,
     tls::{self, Tls},
@@ -77,6 +77,9 @@ impl Server {
             signals: [mut terminate, mut interrupt, hangup],
         } = self;
         core.config.warnings().for_each(|warning| warn!("{warning}"));
+        if core.tls.load().has_expired() {
+            warn!("{}", TlsError::Expired);
+        }
         info!(%address, policy = %core.pcf.decider().engine.active().info(), "serving");
 
         core.tasks.spawn(sbi::serve(core.clone(), sbi));

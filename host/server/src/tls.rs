@@ -7,9 +7,10 @@ use std::{
 };
 
 use rustls::{
-    ClientConfig, RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::WebPkiClientVerifier,
+    CertificateError, ClientConfig, RootCertStore, ServerConfig,
+    client::verify_server_cert_signed_by_trust_anchor,
+    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
+    server::{ParsedCertificate, WebPkiClientVerifier},
 };
 use tokio_rustls::TlsAcceptor;
 use tracing::{info, warn};
@@ -26,6 +27,7 @@ pub(crate) struct Tls {
     /// `None` serves cleartext.
     pub(crate) acceptor: Option<TlsAcceptor>,
     pub(crate) client: Client,
+    certificate: Option<CertificateDer<'static>>,
 }
 
 /// Why there can be no TLS.
@@ -34,6 +36,8 @@ pub(crate) struct Tls {
 pub enum TlsError {
     #[error("`{}` cannot be used as `tls.{key}`: {cause}", path.display())]
     File { key: &'static str, path: PathBuf, cause: String },
+    #[error("`tls.certificate` has expired")]
+    Expired,
     #[error("TLS cannot be set up: {0}")]
     Library(#[from] rustls::Error),
 }
@@ -54,7 +58,11 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots);
         let (Some(certificate), Some(key)) = (certificate, key) else {
-            return Ok(Self { acceptor: None, client: Client::new(config, client.with_no_client_auth()) });
+            return Ok(Self {
+                acceptor: None,
+                client: Client::new(config, client.with_no_client_auth()),
+                certificate: None,
+            });
         };
 
         let verifier = match client_ca.as_deref().map(|path| Pem("client_ca", path)) {
@@ -63,7 +71,8 @@ impl Tls {
                 .map_err(|error| pem.error(error))?,
             None => WebPkiClientVerifier::no_client_auth(),
         };
-        let (chain, pem) = (Pem("certificate", certificate).certificates()?, Pem("key", key));
+        let (chain, pem) = (Pem("certificate", certificate).chain()?, Pem("key", key));
+        let certificate = chain.first().cloned();
         let key = pem.private_key()?;
         let unfit = |error| pem.error(format_args!("it does not go with `tls.certificate` ({error})"));
         let server = ServerConfig::builder_with_provider(provider)
@@ -72,7 +81,26 @@ impl Tls {
         let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unfit)?;
         server.alpn_protocols = vec![b"h2".to_vec()];
         let client = Client::new(config, client.with_client_auth_cert(chain, key).map_err(unfit)?);
-        Ok(Self { acceptor: Some(Arc::new(server).into()), client })
+        Ok(Self { acceptor: Some(Arc::new(server).into()), client, certificate })
+    }
+
+    pub(crate) fn has_expired(&self) -> bool {
+        // It trusts nobody here, but looks at the dates first.
+        let verify = |certificate| {
+            let certificate = ParsedCertificate::try_from(certificate)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &certificate,
+                &RootCertStore::empty(),
+                &[],
+                UnixTime::now(),
+                &[],
+            )
+        };
+        let verdict = self.certificate.as_ref().map(verify);
+        matches!(
+            verdict,
+            Some(Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext { .. })))
+        )
     }
 }
 
@@ -83,6 +111,8 @@ pub(crate) async fn renew(core: Arc<Core>, mut files: Watch) {
         if files.has_changed().await {
             let config = core.config.clone();
             let Ok(loaded) = tokio::task::spawn_blocking(move || Tls::load(&config)).await else { return };
+            let loaded =
+                loaded.and_then(|tls| if tls.has_expired() { Err(TlsError::Expired) } else { Ok(tls) });
             let loaded = loaded.map(|tls| core.tls.store(tls.into()));
             match &loaded {
                 Ok(()) => info!("loaded new certificates"),
@@ -119,6 +149,16 @@ impl Pem<'_> {
             .ok()
             .filter(|found| !found.is_empty())
             .ok_or_else(|| self.error("it has no whole certificate in PEM"))
+    }
+
+    fn chain(self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let chain = self.certificates()?;
+        match chain.first().map(ParsedCertificate::try_from) {
+            Some(Err(error)) => {
+                Err(self.error(format_args!("it must be X.509 version 3, with a subjectAltName ({error})")))
+            }
+            _ => Ok(chain),
+        }
     }
 
     fn private_key(self) -> Result<PrivateKeyDer<'static>, TlsError> {

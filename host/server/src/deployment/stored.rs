@@ -50,9 +50,19 @@ impl Core {
         self.store.get(&Name::Policies) != self.deployment.state.lock().stored
     }
 
+    pub(crate) fn adoption_problem(&self) -> Option<String> {
+        let is_pending = self.store.has_been_read() && !self.deployment.state.lock().has_adopted;
+        is_pending.then(|| "the stored policy is being compiled".into())
+    }
+
     /// Makes the stored policies ours, if they are not yet.
     pub(crate) async fn adopt_stored(&self) {
         let _changing = self.deployment.changing.lock().await;
+        self.adopt_latest().await;
+        self.deployment.state.lock().has_adopted = true;
+    }
+
+    async fn adopt_latest(&self) {
         let (json, is_start) = {
             let mut state = self.deployment.state.lock();
             match self.store.get(&Name::Policies) {

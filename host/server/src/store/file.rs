@@ -5,19 +5,21 @@
 use std::{
     fs,
     io::{self, Read},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::backend::*;
 use crate::watch::{Stamp, stamp};
 
 /// `Arpg`, in the header's field for that.
 const APPLICATION_ID: u32 = 0x4172_7067;
+/// It holds subscribers' identities. SQLite gives its log the same mode.
+const MODE: u32 = 0o600;
 /// SQLite has no checksums of its own.
 const SCHEMA: &str = "
     CREATE TABLE records (key TEXT NOT NULL UNIQUE, json BLOB NOT NULL, crc32 INTEGER NOT NULL) STRICT;
@@ -193,13 +195,21 @@ fn prepare(path: &Path) -> Result<(), Failure> {
     if !path.exists() {
         move_log_aside(path)?;
     }
-    // It holds subscribers' identities. SQLite gives its log the same mode.
-    let file = fs::File::options().read(true).append(true).create(true).mode(0o600).open(path)?;
+    let file = fs::File::options().read(true).append(true).create(true).mode(MODE).open(path);
+    let file = file.map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => Failure::Other("its folder does not exist".into()),
+        _ => error.into(),
+    })?;
     let mut start = Vec::new();
-    file.take(16).read_to_end(&mut start)?;
+    (&file).take(16).read_to_end(&mut start)?;
     match start.as_slice() {
         b"SQLite format 3\0" => Ok(()),
-        b"" if log_of(path).is_none() => Ok(()),
+        b"" if log_of(path).is_none() && file.metadata()?.is_file() => {
+            info!(path = %path.display(), "making a new store");
+            // Someone else's file is theirs to protect.
+            let _ = file.set_permissions(fs::Permissions::from_mode(MODE));
+            Ok(())
+        }
         // SQLite would take the header from its log, and write over this one.
         _ => Err(Failure::Damaged("it is no SQLite database".into())),
     }

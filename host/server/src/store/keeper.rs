@@ -9,10 +9,10 @@ use std::{
 };
 
 use tokio::time::Instant;
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::{
-    Url,
+    SLOW_FOR, Url,
     backend::{Backend, Change, Failure, ID_BLOCK, Missing, News, Write},
     file::File,
     redis::Redis,
@@ -86,6 +86,9 @@ impl Keeper {
             state.current = state.begun;
         }
         (state.failure, state.busy_since) = (failure, None);
+        if was_slow && state.was_slow.is_none_or(|last| last.elapsed() > SLOW_FOR) {
+            warn!("the store `{}` is slow", store.url);
+        }
         state.was_slow = was_slow.then(Instant::now).or(state.was_slow);
         drop(state);
         store.has_exchanged.notify_waiters();

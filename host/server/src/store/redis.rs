@@ -194,6 +194,12 @@ impl From<RedisError> for Failure {
         match error.code() {
             _ if error.is_timeout() => Self::Other(format!("no answer in {} s", TIMEOUT.as_secs())),
             Some("OOM") => Self::Full("Redis has reached `maxmemory`".into()),
+            _ if cause.contains("UnknownIssuer") => Self::Other(
+                "its certificate is not trusted; name its authority's file in SSL_CERT_FILE".into(),
+            ),
+            _ if error.is_connection_dropped() && !error.is_connection_refusal() => {
+                Self::Other(format!("the connection was lost: {cause}"))
+            }
             _ => Self::Other(cause),
         }
     }

@@ -5,6 +5,8 @@ use std::{
 
 use serde::Deserialize;
 
+const EXAMPLE: &str = "redis://user:password@127.0.0.1:6379/0";
+
 /// Where the store is. It displays without a password.
 #[derive(Clone, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -38,15 +40,11 @@ impl TryFrom<String> for Url {
             Some(("file", path)) if !path.trim_matches('/').is_empty() => {
                 Ok(Self::File(path.strip_prefix("//").unwrap_or(path).into()))
             }
-            Some(("redis" | "rediss" | "valkey" | "valkeys" | "redis+unix", _)) => {
-                match redis::Client::open(&*text) {
-                    Ok(_) => Ok(Self::Redis(text)),
-                    Err(error) => {
-                        Err(format!("is not a URL such as `redis://user:password@127.0.0.1:6379/0`: {error}"))
-                    }
-                }
+            Some(("redis" | "rediss", _)) if redis::Client::open(&*text).is_ok() => Ok(Self::Redis(text)),
+            Some(("redis" | "rediss", _)) => {
+                Err(format!("`store.url` must be like `{EXAMPLE}`, with the password percent-encoded"))
             }
-            _ => Err("choose `file:PATH`, `redis://HOST:PORT` or `memory:`".into()),
+            _ => Err("`store.url` must be `file:PATH`, `redis://HOST:PORT` or `memory:`".into()),
         }
     }
 }
@@ -58,8 +56,6 @@ impl fmt::Display for Url {
             Self::File(path) => write!(f, "file:{}", path.display()),
             Self::Redis(url) => {
                 let (scheme, rest) = url.split_once(':').unwrap_or_default();
-                // A Unix socket has its password in the query.
-                let rest = rest.split('?').next().unwrap_or_default();
                 match rest.rsplit_once('@') {
                     Some((_, place)) => write!(f, "{scheme}://{place}"),
                     None => write!(f, "{scheme}:{rest}"),

@@ -183,3 +183,25 @@ fn an_update_that_got_a_503_reaches_the_smf_once_it_is_saved() {
     limit(&pcf, "unlimited");
     assert_eq!(only(&pcf.smf.decision()["sessRules"])["authSessAmbr"]["uplink"], "7 Kbps");
 }
+
+#[test]
+fn emergency_calls_that_two_replicas_served_from_memory_both_survive() {
+    let mut redis = Redis::start();
+    let (a, b) = (redis.replica(60_000), redis.replica(60_000));
+    let (session, ended) = (a.open(SOS, json!({})), a.open(SOS_CALL, json!({"medComponents": null})));
+    b.get(&ended).is(200);
+    redis.kill();
+    let calls = [&a, &b].map(|pcf| pcf.open(SOS_CALL, json!({})));
+    [&a, &b].iter().for_each(|pcf| drop(pcf.delete(&ended).is(204)));
+    assert_eq!(ids(&a.smf.decision()), ids(&a.smf.decision()));
+
+    redis.restart_with(redis.copy());
+    for pcf in [&a, &b] {
+        eventually(|| calls.iter().all(|call| pcf.get(call).status == 200));
+        pcf.get(&ended).is(404);
+    }
+    // They gave out the same id, so the SMF gets both rules anew.
+    let (mut rules, pushed) = (a.rules(&session), ids(&a.smf.decision()));
+    rules.sort();
+    assert_eq!((rules.len(), rules), (2, pushed));
+}

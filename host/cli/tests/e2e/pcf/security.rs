@@ -30,10 +30,14 @@ impl Authority {
 
     /// A certificate for loopback and its key, in PEM.
     fn issue(&self) -> [String; 2] {
-        let key = KeyPair::generate().unwrap();
-        let certificate =
-            CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &self.0).unwrap();
-        [certificate.pem(), key.serialize_pem()]
+        self.issue_until(4000)
+    }
+
+    fn issue_until(&self, year: i32) -> [String; 2] {
+        let (key, mut params) =
+            (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        [params.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem()]
     }
 
     fn identity(&self) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
@@ -121,6 +125,12 @@ fn mutual_tls_keeps_strangers_out_both_ways_and_takes_up_new_certificates() {
 
     pcf.scratch.write("pcf.key", &theirs.issue()[1]);
     eventually(|| pcf.page("/readyz").contains("does not go with `tls.certificate`"));
+    for (name, pem) in ["pcf.pem", "pcf.key"].into_iter().zip(ours.issue_until(2020)) {
+        pcf.scratch.write(name, pem);
+    }
+    eventually(|| {
+        pcf.page("/readyz").contains("the old certificates are in use: `tls.certificate` has expired")
+    });
     ours.post(Some(&ours), &pcf, N7, &session).unwrap().is(201);
     theirs.equip(&pcf.scratch);
     eventually(|| pcf.page("/readyz") == "ready\n");
