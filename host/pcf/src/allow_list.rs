@@ -106,6 +106,13 @@ mod tests {
     }
 
     #[test]
+    fn loopback_is_this_machine_alone() {
+        let hosts = ["127.0.0.13:7777", "[::1]", "localhost", "192.0.2.7", "smf.example"];
+        let allowed = hosts.map(|host| AllowList::loopback().allows(&format!("http://{host}")));
+        assert_eq!(allowed, [true, true, true, false, false]);
+    }
+
+    #[test]
     fn near_misses_are_refused() {
         for text in
             ["192.0.2", "192.0.2.0/33", "http://smf.example", "smf.example:80", "*", "a.*.example", ""]

@@ -73,13 +73,14 @@ impl Request {
 }
 
 impl Action {
-    /// The addresses for callbacks that it brings, each after its JSON Pointer.
-    fn callback_uris(&self) -> Vec<(&'static str, &str)> {
+    /// The addresses for callbacks that it brings, each after its JSON Pointer: a create's
+    /// mandatory one, and the optional one for events.
+    fn callback_uris(&self) -> [Option<(&'static str, &str)>; 2] {
         match self {
-            Self::CreateSmPolicy(create) => vec![("/notificationUri", create.notification_uri())],
-            Self::CreateAppSession(_, create) => create.callback_uris().collect(),
-            Self::OnAppSession(_, _, action) => action.callback_uri().into_iter().collect(),
-            _ => Vec::new(),
+            Self::CreateSmPolicy(create) => [Some(("/notificationUri", create.notification_uri())), None],
+            Self::CreateAppSession(_, create) => create.callback_uris(),
+            Self::OnAppSession(_, _, action) => [None, action.callback_uri()],
+            _ => [None, None],
         }
     }
 }
@@ -137,13 +138,13 @@ impl<D: Decide> Pcf<D> {
         let priority =
             header("3gpp-Sbi-Message-Priority", message.priority, priority).and_then(|p| p.try_into().ok());
         let originated = header("3gpp-Sbi-Origination-Timestamp", message.origination_timestamp, timestamp);
-        let is_barred = |(_, uri): &(_, &str)| !self.config.callback_hosts.allows(uri);
-        if let Some((pointer, _)) = action.callback_uris().into_iter().find(is_barred) {
-            let flaw = Flaw::new(pointer, "names a host that this PCF may not call back");
-            if !emergency {
-                return Err(ProblemDetails::invalid("MANDATORY_IE_INCORRECT", flaw));
-            }
-            ignored.push(flaw);
+        let [mandatory, optional] = action.callback_uris().map(|found| {
+            let (pointer, _) = found.filter(|(_, uri)| !self.config.callback_hosts.allows(uri))?;
+            Some(Flaw::new(pointer, "names a host that this PCF may not call back"))
+        });
+        match mandatory {
+            Some(flaw) if !emergency => return Err(BodyError::MandatoryIncorrect(flaw).into()),
+            mandatory => ignored.extend(mandatory.into_iter().chain(optional)),
         }
         if let Some(flaw) = ignored.first().filter(|_| !emergency) {
             return Err(BodyError::OptionalIncorrect(flaw.clone()).into());

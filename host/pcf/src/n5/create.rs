@@ -66,10 +66,10 @@ impl Create {
         Ok(Self { data, addresses, features: offered & Features::of(FEATURES), json })
     }
 
-    pub(crate) fn callback_uris(&self) -> impl Iterator<Item = (&'static str, &str)> {
+    pub(crate) fn callback_uris(&self) -> [Option<(&'static str, &str)>; 2] {
         let events = self.data.ev_subsc.as_ref().and_then(|subscription| subscription.notif_uri.as_deref());
         let uris = [("/ascReqData/notifUri", self.data.notif_uri.as_deref()), (EVENTS_URI, events)];
-        uris.into_iter().filter_map(|(pointer, uri)| Some((pointer, uri?)))
+        uris.map(|(pointer, uri)| Some((pointer, uri?)))
     }
 }
 

@@ -168,15 +168,29 @@ fn only_listed_hosts_are_called_back() {
     // The mocks are known by their address, so only their name is allowed.
     let pcf = Pcf::start("callback_hosts = ['localhost']");
     let named = |mock: &Mock, path| format!("{}/{path}", mock.uri.replace("127.0.0.1", "localhost"));
-    let refused = |answer: Answer| answer.is(400).body["invalidParams"][0]["param"].clone();
-    assert_eq!(refused(pcf.create(IMS, json!({}))), "/notificationUri");
+    let refused = |answer: Answer, kind: &str, pointer: &str, reason: &str| {
+        let flaw = &answer.problem(400, &format!("{kind}_IE_INCORRECT")).body["invalidParams"][0];
+        assert_eq!(flaw["param"], pointer);
+        has(flaw["reason"].as_str().unwrap(), &[reason]);
+    };
+    refused(pcf.create(IMS, json!({})), "MANDATORY", "/notificationUri", "may not call back");
     pcf.open(IMS, json!({"notificationUri": named(&pcf.smf, "smf")}));
-    assert_eq!(refused(pcf.create(CALL, json!({}))), "/ascReqData/notifUri");
-    let call = pcf.open(CALL, json!({"notifUri": named(&pcf.af, "af")}));
+    refused(pcf.create(CALL, json!({})), "MANDATORY", "/ascReqData/notifUri", "may not call back");
+    let af = named(&pcf.af, "af");
+    let call = pcf.open(CALL, json!({"notifUri": af}));
     pcf.smf.decision();
-    let subscription = json!({"events": [{"event": "FAILED_RESOURCES_ALLOCATION"}], "notifUri": pcf.af.uri});
-    assert_eq!(refused(pcf.send("PUT", &format!("{call}/events-subscription"), &subscription)), "/notifUri");
-    assert_eq!(refused(pcf.patch(&call, json!({"evSubsc": subscription}))), "/ascReqData/evSubsc/notifUri");
+
+    for (uri, reason) in [(&*pcf.af.uri, "may not call back"), ("no address", "not an absolute")] {
+        let events = json!({"events": [{"event": "FAILED_RESOURCES_ALLOCATION"}], "notifUri": uri});
+        let nested = "/ascReqData/evSubsc/notifUri";
+        for (answer, pointer) in [
+            (pcf.create(CALL, json!({"notifUri": af, "evSubsc": events})), nested),
+            (pcf.patch(&call, json!({"evSubsc": events})), nested),
+            (pcf.send("PUT", &format!("{call}/events-subscription"), &events), "/notifUri"),
+        ] {
+            refused(answer, "OPTIONAL", pointer, reason);
+        }
+    }
 
     // An emergency goes ahead, but is not called back.
     pcf.open(SOS, ue(1));
