@@ -123,7 +123,12 @@ impl Association {
         self.ended = Some(envelope.arrival.time);
         self.rules.clear();
         self.to_smf.drop_waiting();
-        for app in &self.apps {
+        self.terminate_apps(0, envelope);
+    }
+
+    /// Tells the application sessions from the `first` on that the PDU session has ended.
+    pub(crate) fn terminate_apps(&mut self, first: usize, envelope: &Envelope) {
+        for app in self.apps.iter().skip(first) {
             self.to_af.push(
                 ToAf::terminate(app, "PDU_SESSION_TERMINATION"),
                 envelope.callback_priority(app.priority),

@@ -198,9 +198,14 @@ impl<D: Decide> Pcf<D> {
 
     /// Has a session saved although it has not changed, for a store that has lost it.
     pub fn save_again(&self, session: u64) {
-        if let Some((journal, entry)) = self.journal.as_ref().zip(self.table.get(session)) {
-            journal.note(&entry, &mut entry.lock(), Before::default());
+        if let Some(entry) = self.table.get(session) {
+            self.save(&entry);
         }
+    }
+
+    /// Has a session saved as it stands.
+    pub(crate) fn save(&self, entry: &Entry) -> Option<Receipt> {
+        Some(self.journal.as_ref()?.note(entry, &mut entry.lock(), Before::default()))
     }
 
     /// Marks an unsaved change as acknowledged. Unless it is undone by now, it never will be.
@@ -211,7 +216,7 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// Makes a session what the store says that it is. With a promised change the two are merged,
-    /// and saved later, unless the store's has ended.
+    /// and saved later.
     pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
         let stored = json.map(serde_json::from_slice::<Association>).transpose()?;
         let stored = stored.map(|stored| Association { id: session, ..stored });
@@ -220,14 +225,13 @@ impl<D: Decide> Pcf<D> {
             return Ok(());
         };
         let take = |association: &mut Association| {
-            let promised = association.progress.clone().filter(|_| association.has_promised_change());
-            match (stored, promised) {
-                (Some(stored), Some(progress)) if stored.ended.is_none() || association.ended.is_some() => {
+            match (stored, association.promised().cloned()) {
+                (stored, Some(progress)) => {
                     association.merge(stored, &progress.deleted.lock());
                     return true;
                 }
-                (Some(stored), _) => association.undo().replace(stored),
-                (None, _) => association.undo().finish(),
+                (Some(stored), None) => association.undo().replace(stored),
+                (None, None) => association.undo().finish(),
             }
             false
         };
@@ -238,17 +242,13 @@ impl<D: Decide> Pcf<D> {
 
     /// Takes a record that we wrote. If it is not what we have, the store has lost a later one.
     pub fn reconcile(&self, session: u64, json: Option<&[u8]>) {
-        let is_current = match self.table.get(session) {
-            Some(entry) => entry.lock().to_record().as_deref() == json,
+        match self.table.get(session) {
+            Some(entry) if entry.lock().to_record().as_deref() != json => drop(self.save(&entry)),
             // It needs a record of its end.
             None if json.is_some() && self.restore(session, json).is_ok() => {
                 self.table.get(session).map(|entry| self.change(&entry, Association::finish, |()| true));
-                true
             }
-            None => true,
-        };
-        if !is_current {
-            self.save_again(session);
+            _ => {}
         }
     }
 
@@ -292,7 +292,7 @@ impl<D: Decide> Pcf<D> {
         let take_over = |entry: Entry| {
             let release = |association: &mut Association| {
                 let is_live = |replica| live.is_some_and(|live| live(replica));
-                (live.is_some() || association.has_promised_change())
+                (live.is_some() || association.promised().is_some())
                     && association.release_lanes(self.replica(), is_live)
             };
             let (is_released, effects) = self.change(&entry, release, |&is_released| is_released);
@@ -307,8 +307,8 @@ impl Association {
         (!self.is_finished()).then(|| to_json(self))
     }
 
-    fn has_promised_change(&self) -> bool {
-        self.progress.as_ref().is_some_and(|progress| progress.is_promised.load(SeqCst))
+    fn promised(&self) -> Option<&Arc<Progress>> {
+        self.progress.as_ref().filter(|progress| progress.is_promised.load(SeqCst))
     }
 
     fn undo(&mut self) -> &mut Self {

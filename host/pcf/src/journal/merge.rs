@@ -2,27 +2,28 @@
 
 use crate::{
     association::Association,
-    callbacks::ToAf,
     request::Envelope,
     rules::{Rule, Spec},
 };
 
 impl Association {
-    /// Takes over the services that only `theirs` has, unless we have `deleted` them. In all else
-    /// our version stands.
-    pub(super) fn merge(&mut self, theirs: Self, deleted: &[u64]) {
+    /// Takes over the services that only `theirs` has, unless we have `deleted` them, and its end.
+    /// In all else our version stands.
+    pub(super) fn merge(&mut self, theirs: Option<Self>, deleted: &[u64]) {
+        let mut envelope = Envelope { emergency: true, ..Envelope::default() };
+        // They could not tell the application functions that only we know.
+        let Some(theirs) = theirs else { return self.end(&envelope) };
+        if let Some(time) = theirs.ended {
+            envelope.arrival.time = time;
+            self.end(&envelope);
+        }
         let is_new = |id| self.app(id).is_none() && !deleted.contains(&id);
         let apps: Vec<_> = theirs.apps.into_iter().filter(|app| is_new(app.id)).collect();
-        let envelope = Envelope { emergency: true, ..Envelope::default() };
         self.last_rule = self.last_rule.max(theirs.last_rule);
         if self.ended.is_some() {
-            for app in &apps {
-                self.to_af.push(
-                    ToAf::terminate(app, "PDU_SESSION_TERMINATION"),
-                    envelope.callback_priority(app.priority),
-                );
-            }
-            return self.apps.extend(apps);
+            let first = self.apps.len();
+            self.apps.extend(apps);
+            return self.terminate_apps(first, &envelope);
         }
 
         // Both may have given out the same rule id, and the SMF has whichever came last.

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{Addresses, Association, DefaultFlowUsage},
-    journal::{Before, Effects},
+    journal::Effects,
     message::SM_POLICIES,
     request::{Envelope, check_uri},
     table::{Fingerprint, Key},
@@ -103,9 +103,7 @@ impl<D: Decide> Pcf<D> {
 
         let reply = Reply::json(201, &self.whole_policy(&association)).with("location", &*association.uri);
         let (entry, rivals) = self.table.insert(association);
-        let receipt =
-            self.journal.iter().map(|journal| journal.note(&entry, &mut entry.lock(), Before::default()));
-        let mut effects = Effects { receipts: receipt.collect(), ..Effects::default() };
+        let mut effects = Effects { receipts: Vec::from_iter(self.save(&entry)), ..Effects::default() };
         for rival in rivals {
             effects.extend(self.change(&rival, |rival| rival.end(envelope), |()| true).1);
         }

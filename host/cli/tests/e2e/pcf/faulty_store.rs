@@ -205,3 +205,25 @@ fn emergency_calls_that_two_replicas_served_from_memory_both_survive() {
     rules.sort();
     assert_eq!((rules.len(), rules), (2, pushed));
 }
+
+#[test]
+fn a_call_is_told_that_another_replica_ended_its_session_during_an_outage() {
+    let redis = Redis::start();
+    redis.run(&["ACL", "SETUSER", "a", "on", ">hunter2", "~*", "+@all"]);
+    let (a, b) = (redis.replica_as("a", 60_000), redis.replica(60_000));
+    // Without a service to wait for, an ended session leaves no record.
+    for (number, caller, ender, lingers) in [(1, &a, &b, false), (2, &a, &b, true), (3, &b, &a, false)] {
+        let session = a.open(SOS, ue(number));
+        lingers.then(|| ender.open(SOS_CALL, of_ue(number)));
+        a.get(&session).is(200);
+
+        redis.run(&["ACL", "SETUSER", "a", "-@all"]);
+        let call = caller.open(SOS_CALL, of_ue(number));
+        ender.delete(&session).is(204);
+        redis.run(&["ACL", "SETUSER", "a", "+@all"]);
+        // The other call's notice may come again first.
+        eventually(|| caller.af.next().body["resUri"] == call);
+        recovers(&a);
+        assert_eq!([&a, &b].map(|pcf| pcf.get(&session).status), [404; 2]);
+    }
+}
