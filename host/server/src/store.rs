@@ -15,9 +15,9 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::{Condvar, Mutex};
 use tokio::{sync::Notify, time::Instant};
 
+pub(crate) use self::keeper::start;
 pub use self::url::Url;
 use self::{backend::Replicas, named::Named};
-pub(crate) use self::{keeper::start, named::Name};
 use crate::config;
 
 /// How long a slow exchange stays in view, so that a scrape can see it.

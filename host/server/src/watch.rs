@@ -28,6 +28,9 @@ impl Watch {
 
     /// Whether they have changed, and then stood still since the last call: they may be half written.
     pub(crate) async fn has_changed(&mut self) -> bool {
+        if self.files.is_empty() {
+            return false;
+        }
         // A file system that hangs must not take a thread that serves requests with it.
         let files = self.files.clone();
         let Ok(now) = tokio::task::spawn_blocking(move || Self::new(files).seen).await else { return false };

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{error, info};
 
 use super::{Deployed, State};
-use crate::{Core, admin::Upload, store::Name};
+use crate::{Core, admin::Upload};
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -43,11 +43,11 @@ impl Core {
         // Only a map key that is no string could fail, and it has none.
         let json = serde_json::to_vec(&Stored { configured: state.configured.clone(), active, previous });
         let json = state.stored.insert(json.unwrap_or_default().into());
-        self.store.put(&Name::Policies, json.clone());
+        self.store.put_policies(json.clone());
     }
 
     pub(crate) fn has_stored_news(&self) -> bool {
-        self.store.get(&Name::Policies) != self.deployment.state.lock().stored
+        self.store.policies() != self.deployment.state.lock().stored
     }
 
     pub(crate) fn adoption_problem(&self) -> Option<String> {
@@ -65,7 +65,7 @@ impl Core {
     async fn adopt_latest(&self) {
         let (json, is_start) = {
             let mut state = self.deployment.state.lock();
-            match self.store.get(&Name::Policies) {
+            match self.store.policies() {
                 Some(json) if state.stored.as_ref() != Some(&json) => {
                     (json.clone(), state.stored.replace(json).is_none())
                 }

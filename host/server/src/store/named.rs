@@ -7,12 +7,8 @@ use tracing::{info, warn};
 
 use super::{Patience, Store};
 
+const POLICIES: &str = "policies";
 const SWITCH: &str = "switch:";
-
-pub(crate) enum Name<'a> {
-    Policies,
-    Switch(&'a str),
-}
 
 #[derive(Default)]
 pub(super) struct Named(BTreeMap<String, Value>);
@@ -22,30 +18,21 @@ struct Value {
     is_saved: bool,
 }
 
-impl Name<'_> {
-    fn key(&self) -> String {
-        match self {
-            Self::Policies => "policies".into(),
-            Self::Switch(name) => format!("{SWITCH}{name}"),
-        }
-    }
-}
-
 impl Store {
-    pub(crate) fn get(&self, name: &Name) -> Option<Arc<[u8]>> {
-        self.named.lock().0.get(&name.key()).map(|value| value.json.clone())
+    pub(crate) fn policies(&self) -> Option<Arc<[u8]>> {
+        self.named.lock().0.get(POLICIES).map(|value| value.json.clone())
     }
 
-    /// Queues a record. It is saved as soon as the store takes it.
-    pub(crate) fn put(&self, name: &Name, json: Arc<[u8]>) {
-        self.named.lock().put(name, json);
+    /// Queues their record. It is saved as soon as the store takes it.
+    pub(crate) fn put_policies(&self, json: Arc<[u8]>) {
+        self.named.lock().put(POLICIES.into(), json);
     }
 
     /// Sets a switch here and in the store, as one step for the keeper.
     pub(crate) fn set_switch(&self, engine: &Engine, name: &str, on: bool) -> Result<(), String> {
         let mut named = self.named.lock();
         engine.set_switch(name, on).map_err(|error| error.to_string())?;
-        named.put(&Name::Switch(name), on.to_string().as_bytes().into());
+        named.put(format!("{SWITCH}{name}"), on.to_string().as_bytes().into());
         info!(switch = name, on, "set a switch");
         Ok(())
     }
@@ -74,8 +61,8 @@ impl Store {
 }
 
 impl Named {
-    fn put(&mut self, name: &Name, json: Arc<[u8]>) {
-        self.0.insert(name.key(), Value { json, is_saved: false });
+    fn put(&mut self, key: String, json: Arc<[u8]>) {
+        self.0.insert(key, Value { json, is_saved: false });
     }
 
     pub(super) fn keys(&self) -> impl Iterator<Item = String> {
