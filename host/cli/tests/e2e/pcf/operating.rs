@@ -92,7 +92,10 @@ fn reapplying_pushes_only_what_changed_and_drops_no_emergency_call() {
     pcf.policy(&["switch", "disaster", "on", "--reapply"]).exits(0);
     assert_eq!(pcf.af.next().body, json!({"termCause": "ALL_SDF_DEACTIVATION", "resUri": video}));
     assert!(pcf.rules(&ims).is_empty());
-    assert_eq!([(); 2].map(|()| ids(&pcf.smf.decision()).len()), [1, 2]);
+    // Callbacks have an order only within a session.
+    let mut pushed = [(); 2].map(|()| ids(&pcf.smf.decision()).len());
+    pushed.sort_unstable();
+    assert_eq!(pushed, [1, 2]);
 
     // A policy that rejects everything, with an emergency call on the IMS session as well.
     pcf.open(CALL, json!({"servUrn": "sos"}));
