@@ -3,26 +3,34 @@
 //! They catch a policy that is wrong for a whole kind of request. One that is wrong for a single
 //! subscriber gets past them, and meets the guards.
 
+use std::collections::BTreeMap;
+
 use arpeggio_model::{MediaType::*, *};
 
-use crate::{Config, DecidedBy, LoadError, Policy};
+use crate::{Config, LoadError, Policy};
 
-pub(crate) fn probe(policy: &Policy) -> Result<(), LoadError> {
+/// Returns a line for each kind of answer that the guards will have to correct.
+pub(crate) fn probe(policy: &Policy) -> Result<Vec<String>, LoadError> {
     let (sessions, questions) = (sessions(policy.config()), questions());
+    let mut warnings = BTreeMap::new();
     for (switches, established) in circumstances(&policy.info().switches) {
         for session in &sessions {
             for question in &questions {
                 let request = Request::new(session.clone(), question.clone())
                     .with_arrival(Arrival::default().with_established(established))
                     .with_switches(switches.clone());
-                match policy.decide(&request).decided_by {
-                    DecidedBy::Policy => {}
-                    by => return Err(LoadError::Probe { request: Box::new(request), by }),
+                let by = policy.decide(&request).decided_by;
+                if by.disqualifies() {
+                    return Err(LoadError::Probe { request: Box::new(request), by });
+                }
+                if let Some(problem) = by.problem() {
+                    let warning = || format!("a guard corrects it for {request}: {problem}");
+                    warnings.entry(by.problem_kind()).or_insert_with(warning);
                 }
             }
         }
     }
-    Ok(())
+    Ok(warnings.into_values().collect())
 }
 
 /// No switch, then each alone, then all of them on something that is already established.

@@ -14,7 +14,13 @@ pub struct Config {
     pub network: Network,
     /// The levels that only flows of an emergency session may have. Default: 1 and 2.
     pub reserved_levels: ReservedLevels,
-    /// The level of an emergency flow when the policy fails or rejects it. Default: 1.
+    /// The worst level of an emergency session's default flow, and of an emergency call's voice,
+    /// text and signalling. Default: the least important reserved level.
+    pub floor_level: Option<Level>,
+    /// Lets a policy make those flows pre-emptable. Default: no.
+    pub allow_preemptable: bool,
+    /// The level of an emergency flow when the policy fails or rejects it, if that is no worse
+    /// than the floor. Default: 1.
     pub fallback_level: Level,
     /// Lets a policy reject emergency sessions and calls. Default: no.
     pub policy_may_reject: bool,
@@ -59,6 +65,8 @@ impl Default for Config {
         Self {
             network: Network::default(),
             reserved_levels: ReservedLevels::default(),
+            floor_level: None,
+            allow_preemptable: false,
             fallback_level: Level::HIGHEST,
             policy_may_reject: false,
             isolation: Isolation::default(),

@@ -53,6 +53,24 @@ pub enum Breach {
     /// Allowed only with [`Config::policy_may_reject`](crate::Config::policy_may_reject).
     #[error("the policy rejected an emergency, which it may not unless `policy_may_reject` is set")]
     EmergencyRejected,
+    /// See [`Config::floor_level`](crate::Config::floor_level).
+    #[error(
+        "the policy gave an emergency level {found}, but `emergency.floor_level` asks for {floor} or better"
+    )]
+    BelowFloor {
+        /// What the policy gave.
+        found: Level,
+        /// What the flow has instead.
+        floor: Level,
+    },
+    /// Allowed only with [`Config::allow_preemptable`](crate::Config::allow_preemptable).
+    #[error("the policy made an emergency pre-emptable, which it may not unless `allow_preemptable` is set")]
+    Preemptable,
+    /// TS 29.514 4.2.2.18.
+    #[error(
+        "the policy kept back an emergency caller's identities, which TS 29.514 4.2.2.18 gives on request"
+    )]
+    IdentitiesWithheld,
 }
 
 /// Why a policy gave no usable answer.
@@ -124,7 +142,19 @@ impl DecidedBy {
         "memory",
         "start",
         "malformed-answer",
+        "emergency-floor",
+        "emergency-preemptable",
+        "identities-withheld",
     ];
+
+    /// Whether this is cause to refuse a policy, or to roll it back.
+    ///
+    /// A policy that only asks too little for an emergency is corrected and kept, since it was
+    /// sound under release 1.
+    pub fn disqualifies(&self) -> bool {
+        use Breach::{BelowFloor, IdentitiesWithheld, Preemptable};
+        !matches!(self, Self::Policy | Self::Guard(BelowFloor { .. } | Preemptable | IdentitiesWithheld))
+    }
 
     /// `policy`, `guard` or `fallback`.
     pub fn name(&self) -> &'static str {
@@ -151,6 +181,9 @@ impl DecidedBy {
             Self::Guard(Breach::NonEmergencyService | Breach::UeRequestOnEmergency) => "mandatory-rejection",
             Self::Guard(Breach::ReservedLevel(_)) => "reserved-level",
             Self::Guard(Breach::EmergencyRejected) => "emergency-rejected",
+            Self::Guard(Breach::BelowFloor { .. }) => "emergency-floor",
+            Self::Guard(Breach::Preemptable) => "emergency-preemptable",
+            Self::Guard(Breach::IdentitiesWithheld) => "identities-withheld",
             Self::Fallback(Fault::Panic | Fault::OutOfBounds | Fault::Trap(_)) => "trap",
             Self::Fallback(Fault::Fuel) => "fuel",
             Self::Fallback(Fault::Stack) => "stack",

@@ -15,13 +15,15 @@ pub(crate) struct Guards<'a> {
 
 impl Guards<'_> {
     pub(crate) fn session(&self, outcome: Outcome<Arp>) -> (Answer<Arp>, DecidedBy) {
-        self.grantable(outcome, self.session.emergency, || match self.session.subscribed_arp {
-            Some(arp) if !self.session.emergency => {
+        let emergency = self.session.emergency;
+        let protect = |arp: &mut Arp| if emergency { self.protect(arp) } else { None };
+        self.grantable(outcome, emergency, protect, || match self.session.subscribed_arp {
+            Some(arp) if !emergency => {
                 // The subscribed flags stay, lest the default flow become easy to release.
                 let level = self.config.reserved_levels.step_aside(arp.level.at_best(Level::ORDINARY));
                 Arp { level, may_preempt: false, ..arp }
             }
-            _ => self.fallback_arp(self.session.emergency),
+            _ => self.fallback_arp(emergency),
         })
     }
 
@@ -37,7 +39,8 @@ impl Guards<'_> {
             let required = Answer::reject(Rejection::UNAUTHORIZED_NON_EMERGENCY_SESSION, reason);
             return mandatory(outcome, required, Breach::NonEmergencyService);
         }
-        let (answer, decided_by) = self.grantable(outcome, emergency, || {
+        let protect = |grant: &mut _| if emergency { self.protect_call(service, grant) } else { None };
+        let (answer, decided_by) = self.grantable(outcome, emergency, protect, || {
             let arp = self.fallback_arp(emergency);
             if emergency {
                 // TS 29.514 B.5: the emergency centre needs the identities to call back.
@@ -60,7 +63,7 @@ impl Guards<'_> {
             let required = Answer::reject(Rejection::ERROR_TRAFFIC_MAPPING_INFO_REJECTED, reason);
             return mandatory(outcome, required, Breach::UeRequestOnEmergency);
         }
-        self.grantable(outcome, false, || self.fallback_arp(false))
+        self.grantable(outcome, false, |_| None, || self.fallback_arp(false))
     }
 
     /// Guards a request that the standard allows.
@@ -68,6 +71,7 @@ impl Guards<'_> {
         &self,
         outcome: Outcome<G>,
         emergency: bool,
+        protect: impl FnOnce(&mut G) -> Option<Breach>,
         fallback: impl FnOnce() -> G,
     ) -> (Answer<G>, DecidedBy) {
         let mut answer = match outcome {
@@ -79,7 +83,7 @@ impl Guards<'_> {
             }
         };
         let breach = match &mut answer.verdict {
-            Ok(grant) => self.leave_reserved_levels(grant),
+            Ok(grant) => self.leave_reserved_levels(grant).or(protect(grant)),
             Err(_) if emergency && !self.config.policy_may_reject => {
                 answer = Answer::grant(fallback(), "an emergency is never rejected");
                 Some(Breach::EmergencyRejected)
@@ -100,12 +104,44 @@ impl Guards<'_> {
         breach
     }
 
+    fn protect_call(&self, service: &Service, grant: &mut ServiceGrant) -> Option<Breach> {
+        let mut breach = None;
+        for (media, granted) in service.media.iter().zip(&mut grant.media) {
+            if media.is_signalling() || matches!(media.media_type, MediaType::Audio | MediaType::Text) {
+                breach = breach.or(self.protect(&mut granted.arp));
+            }
+        }
+        // TS 29.514 4.2.2.18
+        let withholds = service.identities_requested && !grant.disclose_identities;
+        grant.disclose_identities = true;
+        breach.or(withholds.then_some(Breach::IdentitiesWithheld))
+    }
+
+    /// For a flow that an emergency call cannot do without.
+    fn protect(&self, arp: &mut Arp) -> Option<Breach> {
+        let (found, floor) = (*arp, self.floor());
+        arp.level = found.level.at_worst(floor);
+        arp.preemptable &= self.config.allow_preemptable;
+        if arp.level != found.level {
+            return Some(Breach::BelowFloor { found: found.level, floor });
+        }
+        (*arp != found).then_some(Breach::Preemptable)
+    }
+
+    fn floor(&self) -> Level {
+        let Config { floor_level, reserved_levels, .. } = *self.config;
+        self.permitted(floor_level.or(reserved_levels.iter().last()).unwrap_or(Level::HIGHEST))
+    }
+
+    /// `level`, or the next that this session may have.
+    fn permitted(&self, level: Level) -> Level {
+        if self.session.emergency { level } else { self.config.reserved_levels.step_aside(level) }
+    }
+
     fn fallback_arp(&self, emergency: bool) -> Arp {
-        let Config { reserved_levels, fallback_level, .. } = *self.config;
-        match (emergency, self.session.emergency) {
-            (true, true) => Arp::preempting(fallback_level),
-            (true, false) => Arp::preempting(reserved_levels.step_aside(fallback_level)),
-            (false, _) => Arp::yielding(reserved_levels.step_aside(Level::ORDINARY)),
+        match emergency {
+            true => Arp::preempting(self.permitted(self.config.fallback_level).at_worst(self.floor())),
+            false => Arp::yielding(self.config.reserved_levels.step_aside(Level::ORDINARY)),
         }
     }
 }

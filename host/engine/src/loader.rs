@@ -38,7 +38,7 @@ impl Loader {
     }
 
     /// Compiles and configures a component, and admits it if it answers a set of probe requests
-    /// with no fault and no help from a guard.
+    /// with nothing that [disqualifies](crate::DecidedBy::disqualifies) it.
     ///
     /// This takes up to a second, on the calling thread, and holds up no decision.
     /// Nothing is signed here, so with [`Config::trusted_keys`] use [`Loader::admit`].
@@ -79,8 +79,8 @@ impl Loader {
         // Wizer asserts what toolchains produce, and a hand-made component need not oblige.
         let policy = catch_unwind(AssertUnwindSafe(|| self.prepare(component, settings)))
             .unwrap_or_else(|_| Err(LoadError::invalid("it has a form that cannot be snapshotted")))?;
-        admission::probe(&policy)?;
-        Ok(policy)
+        let warnings = admission::probe(&policy)?;
+        Ok(policy.admitted(warnings))
     }
 
     fn prepare(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {

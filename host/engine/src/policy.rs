@@ -1,4 +1,7 @@
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
 use arpeggio_model::*;
 use serde::Serialize;
@@ -18,6 +21,7 @@ struct Parts {
     info: Arc<PolicyInfo>,
     config: Arc<Config>,
     sandbox: Sandbox,
+    warnings: OnceLock<Vec<String>>,
 }
 
 /// Who a policy is. It displays as name, version and the start of the digest.
@@ -40,7 +44,17 @@ pub struct PolicyInfo {
 
 impl Policy {
     pub(crate) fn new(info: PolicyInfo, config: Arc<Config>, sandbox: Sandbox) -> Self {
-        Self(Arc::new(Parts { info: Arc::new(info), config, sandbox }))
+        Self(Arc::new(Parts { info: Arc::new(info), config, sandbox, warnings: OnceLock::new() }))
+    }
+
+    pub(crate) fn admitted(self, warnings: Vec<String>) -> Self {
+        self.0.warnings.get_or_init(|| warnings);
+        self
+    }
+
+    /// What admission saw a guard correct: one line for each kind, with a request that shows it.
+    pub fn warnings(&self) -> &[String] {
+        self.0.warnings.get().map_or(&[], Vec::as_slice)
     }
 
     /// Who it is.

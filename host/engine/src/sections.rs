@@ -23,10 +23,12 @@ pub struct Engine {
 pub struct Emergency {
     dnns: Option<Vec<String>>,
     reserved_levels: ReservedLevels,
+    floor_level: Option<Level>,
+    allow_preemptable: bool,
     fallback_level: Option<Level>,
     missing_serv_urn: MissingServUrn,
     policy_may_reject: bool,
-    pub destinations: Vec<String>,
+    pub destinations: Option<Vec<String>>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -76,6 +78,8 @@ pub fn resolve(
     Ok(Config {
         network: facts,
         reserved_levels: emergency.reserved_levels,
+        floor_level: emergency.floor_level,
+        allow_preemptable: emergency.allow_preemptable,
         fallback_level: emergency.fallback_level.unwrap_or(fallback_level),
         policy_may_reject: emergency.policy_may_reject,
         isolation: engine.isolation,

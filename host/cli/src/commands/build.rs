@@ -1,7 +1,7 @@
 use std::{io::Write, path::PathBuf};
 
 use anyhow::Context;
-use arpeggio_engine::Loader;
+use arpeggio_engine::{Loader, Policy};
 use clap::ValueHint;
 use serde_json::json;
 
@@ -37,6 +37,7 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
         )),
         Err(error) => output.warn(format_args!("{error:#}")),
     }
+    admitted.iter().flat_map(Policy::warnings).for_each(|warning| output.warn(warning));
     output.print(
         &json!({ "admitted": admitted.is_ok(), "bytes": bytes, "path": path.to_string_lossy() }),
         path.display(),

@@ -17,6 +17,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
     let candidate = args.named.read(config)?;
     let policy = source::load(&candidate, &Loader::new(config.engine())?)?;
+    policy.warnings().iter().for_each(|warning| output.warn(warning));
     let info = policy.info();
     let switches: Vec<&str> = info.switches.iter().collect();
 
@@ -26,6 +27,7 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
         "digest": info.digest,
         "settingsDigest": info.settings_digest,
         "switches": switches,
+        "warnings": policy.warnings(),
         "bytes": candidate.component.bytes.len(),
         "memoryBytes": policy.memory_bytes(),
     });
