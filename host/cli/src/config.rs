@@ -91,7 +91,8 @@ impl Config {
         decision_log.path = decision_log.path.map(|path| folder.join(path));
 
         let mut pcf = arpeggio_pcf::Config::default();
-        let destinations = file.emergency.destinations.try_into();
+        let has_chosen_destinations = file.emergency.destinations.is_some();
+        let destinations = file.emergency.destinations.unwrap_or_default().try_into();
         pcf.destinations =
             destinations.map_err(|error| text.error_at(&["emergency", "destinations"], error))?;
         pcf.rules = rules;
@@ -104,6 +105,7 @@ impl Config {
             server: arpeggio_server::Config {
                 engine,
                 pcf,
+                has_chosen_destinations,
                 sbi,
                 tls,
                 store,

@@ -43,8 +43,11 @@ pub(crate) fn read(
     let policy = policy.or(config.policy.as_deref());
     let settings = named.or_else(|| config.settings.clone()).or_else(|| own_settings(policy?));
     let settings = settings.as_deref().map(read_settings).transpose()?;
+    Ok(Candidate::new(component(policy)?, settings))
+}
 
-    let component = match policy {
+pub(crate) fn component(policy: Option<&Path>) -> anyhow::Result<SignedFile> {
+    Ok(match policy {
         Some(path) if path.as_os_str() == "builtin" => SignedFile::builtin(),
         None => SignedFile::builtin(),
         Some(folder) if folder.is_dir() => {
@@ -56,8 +59,7 @@ pub(crate) fn read(
                 file.display()
             )
         })?,
-    };
-    Ok(Candidate::new(component, settings))
+    })
 }
 
 /// A folder that is already built, with its own settings.
@@ -85,6 +87,6 @@ pub(crate) fn refusal(candidate: impl Display, error: &LoadError) -> anyhow::Err
     }
 }
 
-fn own_settings(policy: &Path) -> Option<PathBuf> {
+pub(crate) fn own_settings(policy: &Path) -> Option<PathBuf> {
     Some(policy.join("settings.toml")).filter(|settings| policy.as_os_str() != "builtin" && settings.exists())
 }

@@ -2,22 +2,19 @@
 //!
 //! Its JSON is what a store holds: a field may be added with a default, and none may be renamed.
 
-use std::{
-    net::{IpAddr, Ipv4Addr},
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
 use arpeggio_engine::model::{Arp, Session};
 use arpeggio_sbi::{Features, common::Ambr};
-use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    callbacks::{ToAf, ToSmf},
+    addresses::Addresses,
+    delivery::Outbox,
+    is_default,
     journal::Progress,
-    lane::Lane,
     request::{Class, Envelope},
-    rules::Rule,
+    rules::{IMS_SIGNALLING_5QI, Rule},
     table::{Fingerprint, Key},
 };
 
@@ -39,21 +36,35 @@ pub(crate) struct Association {
     /// The origination time and message priority of its create.
     pub(crate) originated: Option<u64>,
     pub(crate) priority: Option<u8>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) smf_run: Option<SmfRun>,
+    /// See [`Key::Slot`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) slot: Option<Fingerprint>,
+    /// When the SMF last showed that it has the session, or was last asked.
+    #[serde(default)]
+    pub(crate) heard: u64,
 
     pub(crate) session: Session,
     pub(crate) addresses: Addresses,
     /// The `qosFlowUsage` that was asked for and authorised.
     pub(crate) usage: Option<DefaultFlowUsage>,
     pub(crate) ambr: Ambr,
+    /// For an emergency, if no call fits `ambr`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) spare_ambr: Option<Ambr>,
+    /// How many packet filters the UE supports.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) ue_filters: Option<u32>,
     /// What the policy gave the default flow, before any priority service raises it.
     pub(crate) granted: Arp,
 
-    /// As the SMF will have them once it has accepted every notification.
+    /// What the SMF should have. A procedure changes these, and the outbox sees to the rest.
     pub(crate) rules: Vec<Rule>,
     pub(crate) last_rule: u32,
     pub(crate) apps: Vec<App>,
-    pub(crate) to_smf: Lane<ToSmf>,
-    pub(crate) to_af: Lane<ToAf>,
+    #[serde(default)]
+    pub(crate) outbox: Outbox,
     /// When the PDU session ended. The rest lingers until the application functions have heard.
     pub(crate) ended: Option<u64>,
     /// While the store lags behind.
@@ -67,11 +78,13 @@ pub(crate) enum DefaultFlowUsage {
     ImsSignalling,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Addresses {
-    pub(crate) ipv4: Option<Ipv4Addr>,
-    pub(crate) ipv6: Option<Ipv6Net>,
-    pub(crate) domain: Option<Box<str>>,
+/// An SMF between two of its restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct SmfRun {
+    /// Part of the fingerprint of its `smfId`.
+    pub(crate) smf: u64,
+    /// Its `recoveryTime`, in milliseconds since 1970.
+    pub(crate) started: u64,
 }
 
 /// An application session.
@@ -89,6 +102,9 @@ pub(crate) struct App {
     pub(crate) discloses_identities: bool,
     /// The message priority of its create.
     pub(crate) priority: Option<u8>,
+    /// Part of the fingerprint of its create, and when that came, to know it if it comes again.
+    #[serde(default)]
+    pub(crate) created: (u64, u64),
 }
 
 impl Association {
@@ -102,15 +118,22 @@ impl Association {
         self.apps.iter().map(|app| app.class).fold(own, Class::max)
     }
 
+    /// Whether somebody may be speaking to an emergency centre over it, or over its service `app`.
+    pub(crate) fn has_emergency_call(&self, app: Option<u64>) -> bool {
+        let media =
+            self.rules.iter().map(|rule| &rule.spec).filter(|spec| spec.five_qi != IMS_SIGNALLING_5QI);
+        media
+            .filter(|spec| app.is_none_or(|app| spec.owner.is_app(app)))
+            .any(|spec| self.class_of(spec.owner) == Class::Emergency)
+    }
+
     pub(crate) fn keys(&self) -> Vec<Key> {
         let mut keys: Vec<Key> = self.apps.iter().map(|app| Key::App(app.id)).collect();
-        if !(self.to_smf.is_empty() && self.to_af.is_empty()) {
-            keys.push(Key::Sending);
-        }
         if self.ended.is_none() {
-            keys.extend(self.addresses.ipv4.map(Key::Ipv4));
-            keys.extend(self.addresses.ipv6_link().map(|link| Key::Ipv6(link.addr(), link.prefix_len())));
+            keys.extend(self.addresses.prefixes().map(Key::Prefix));
             keys.extend(self.owner.map(Key::Owner));
+            keys.extend(self.smf_run.map(Key::SmfRun));
+            keys.extend(self.slot.map(Key::Slot));
         }
         keys
     }
@@ -122,36 +145,18 @@ impl Association {
         }
         self.ended = Some(envelope.arrival.time);
         self.rules.clear();
-        self.to_smf.drop_waiting();
+        self.outbox.smf = Default::default();
         self.terminate_apps(0, envelope);
     }
 
     /// Tells the application sessions from the `first` on that the PDU session has ended.
     pub(crate) fn terminate_apps(&mut self, first: usize, envelope: &Envelope) {
         for app in self.apps.iter().skip(first) {
-            self.to_af.push(
-                ToAf::terminate(app, "PDU_SESSION_TERMINATION"),
-                envelope.callback_priority(app.priority),
-            );
+            self.outbox.af.terminate(app, "PDU_SESSION_TERMINATION", envelope);
         }
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.ended.is_some() && self.apps.is_empty() && self.to_smf.is_empty() && self.to_af.is_empty()
-    }
-}
-
-impl Addresses {
-    /// The prefix that the UE picks addresses from. Open5GS reports one address, as a /128.
-    pub(crate) fn ipv6_link(&self) -> Option<Ipv6Net> {
-        let prefix = self.ipv6?;
-        Ipv6Net::new(prefix.addr(), prefix.prefix_len().min(64)).ok().map(|link| link.trunc())
-    }
-
-    pub(crate) fn contain(&self, address: IpAddr) -> bool {
-        match address {
-            IpAddr::V4(address) => self.ipv4 == Some(address),
-            IpAddr::V6(address) => self.ipv6_link().is_some_and(|link| link.contains(&address)),
-        }
+        self.ended.is_some() && self.apps.is_empty() && self.outbox.af.is_empty()
     }
 }

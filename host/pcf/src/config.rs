@@ -1,9 +1,14 @@
+use std::num::NonZeroU8;
+
 use arpeggio_engine::model::ValueError;
-use arpeggio_sbi::{BitRate, parse_prefix};
+use arpeggio_sbi::{BitRate, common::Ambr, parse_prefix};
 use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::{AllowList, rules::MAX_FILTERS};
+
+/// What NGAP can carry.
+const MAX_BIT_RATE: u64 = 4_000_000_000_000;
 
 /// What a PCF needs besides its policy. Start from the default and set what differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,7 +16,7 @@ use crate::{AllowList, rules::MAX_FILTERS};
 pub struct Config {
     /// What an emergency session may reach. With none, it gets no rule that confines it.
     pub destinations: Destinations,
-    /// What goes into rules where a request gives nothing.
+    /// What goes into rules where a request gives nothing, and how much it may ask for.
     pub rules: RuleDefaults,
     /// PDU sessions beyond which ordinary ones are refused. Emergency sessions have a quarter more,
     /// and at least 1,000. Default: 2,000,000.
@@ -28,7 +33,7 @@ pub struct Config {
 #[serde(try_from = "Vec<String>")]
 pub struct Destinations(pub(crate) Vec<IpNet>);
 
-/// What goes into rules where a request gives nothing.
+/// What goes into rules where a request gives nothing, and how much it may ask for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 #[non_exhaustive]
@@ -41,7 +46,23 @@ pub struct RuleDefaults {
     pub session_ambr: BitRate,
     /// For offline charging of every rule that is not free. Default: 1.
     pub rating_group: u32,
+    /// The most that a rule for audio gets. Default: 512 Kbps.
+    pub max_audio_bit_rate: BitRate,
+    /// The most that a rule for other guaranteed-rate media gets. Default: 25 Mbps.
+    pub max_video_bit_rate: BitRate,
+    /// What a UE may ask for by itself. Default: 1 to 4 and 6 to 9.
+    pub ue_5qis: FiveQis,
+    /// The most that a UE may ask for by itself, in one rule. Default: 2 Mbps.
+    pub ue_max_bit_rate: BitRate,
+    /// How many rules of a session the SMF is sure to take. An emergency's voice is kept among
+    /// them. Default: 3, as Open5GS drops any more without a word.
+    pub smf_capacity: NonZeroU8,
 }
+
+/// A set of 5QIs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(from = "Vec<u8>")]
+pub struct FiveQis([u128; 2]);
 
 impl Default for Config {
     fn default() -> Self {
@@ -62,7 +83,55 @@ impl Default for RuleDefaults {
             video_bit_rate: BitRate(1_000_000),
             session_ambr: BitRate(10_000_000),
             rating_group: 1,
+            max_audio_bit_rate: BitRate(512_000),
+            max_video_bit_rate: BitRate(25_000_000),
+            ue_5qis: vec![1, 2, 3, 4, 6, 7, 8, 9].into(),
+            ue_max_bit_rate: BitRate(2_000_000),
+            smf_capacity: NonZeroU8::MIN.saturating_add(2),
         }
+    }
+}
+
+impl RuleDefaults {
+    /// The usual and the highest rate for a flow of this 5QI.
+    pub(crate) fn rates_for(&self, five_qi: u8) -> (u64, u64) {
+        let pick = |rules: &Self| match five_qi {
+            1 => (rules.audio_bit_rate, rules.max_audio_bit_rate),
+            _ => (rules.video_bit_rate, rules.max_video_bit_rate),
+        };
+        let ((usual, most), shipped) = (pick(self), || pick(&Self::default()));
+        let most = usable(most).unwrap_or_else(|| shipped().1.0).min(MAX_BIT_RATE);
+        (usable(usual).unwrap_or_else(|| shipped().0.0).min(most), most)
+    }
+
+    /// What an emergency has in place of `ambr`, if no call could be set up within that.
+    pub(crate) fn spare_ambr(&self, ambr: Ambr) -> Option<Ambr> {
+        let spare = usable(self.session_ambr).unwrap_or(Self::default().session_ambr.0);
+        let [uplink, downlink] =
+            [ambr.uplink, ambr.downlink].map(|rate| BitRate(usable(rate).unwrap_or(spare)));
+        Some(Ambr { uplink, downlink }).filter(|&spare| spare != ambr)
+    }
+}
+
+/// `rate`, unless no speech codec fits it with the headers of its packets.
+pub(crate) fn usable(rate: BitRate) -> Option<u64> {
+    Some(rate.0).filter(|&rate| rate >= 8_000)
+}
+
+impl FiveQis {
+    /// Whether it has this one.
+    pub fn contains(&self, five_qi: u8) -> bool {
+        let [low, high] = self.0;
+        (if five_qi < 128 { low } else { high }) >> (five_qi % 128) & 1 == 1
+    }
+}
+
+impl From<Vec<u8>> for FiveQis {
+    fn from(five_qis: Vec<u8>) -> Self {
+        let half = |half| {
+            five_qis.iter().filter(|&&five_qi| five_qi / 128 == half).fold(0, |set, it| set | 1 << (it % 128))
+        };
+        Self([half(0), half(1)])
     }
 }
 
@@ -70,6 +139,11 @@ impl Destinations {
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 }
 

@@ -1,5 +1,5 @@
 use arpeggio_engine::{
-    Decision, Engine,
+    Breach, DecidedBy, Decision, Engine,
     model::{Arp, Arrival, Service, ServiceGrant, Session, UeRequest},
 };
 
@@ -25,4 +25,10 @@ impl Decide for Engine {
     fn ue_request(&self, session: &Session, request: &UeRequest, arrival: Arrival) -> Decision<Arp> {
         self.decide_ue_request(session, request, arrival)
     }
+}
+
+/// Whether it is the policy's own answer, at most corrected. What a live session was granted is
+/// better than a stand-in for a policy that failed or overreached.
+pub(crate) fn is_sound<G>(decision: &Decision<G>) -> bool {
+    !matches!(decision.decided_by, DecidedBy::Fallback(_) | DecidedBy::Guard(Breach::EmergencyRejected))
 }

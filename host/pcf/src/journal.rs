@@ -6,6 +6,7 @@
 //!
 //! This serves `arpeggio serve`, and may change in any release.
 
+mod format1;
 mod merge;
 
 use std::{
@@ -19,14 +20,14 @@ use std::{
 
 use parking_lot::Mutex;
 
+use self::format1::Queues;
+pub use crate::delivery::Pace;
 use crate::{
-    Callback, Decide, Pcf, Peer, Reply,
-    association::Association,
-    callbacks::ToSmf,
-    message::to_json,
-    request::Class,
-    table::{Entry, Key},
+    Callback, Decide, Pcf, Reply, association::Association, message::to_json, request::Class, table::Entry,
 };
+
+/// Sessions that are taken over in one call, so that a dead replica's backlog stalls no request.
+const TAKE_OVER: usize = 2048;
 
 /// What a change leaves to do.
 #[derive(Debug, Default)]
@@ -77,9 +78,8 @@ pub(crate) struct Before {
     apps: Vec<u64>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Journal {
-    pub(crate) replica: u64,
     /// The sessions to save, the longest waiting first.
     unsaved: Mutex<VecDeque<(Entry, Arc<Progress>)>>,
 }
@@ -141,8 +141,9 @@ impl Journal {
 impl<D: Decide> Pcf<D> {
     /// Makes it keep a journal. `replica` must differ from that of every other run.
     #[must_use]
-    pub fn with_journal(self, replica: u64) -> Self {
-        Self { journal: Some(Journal { replica, unsaved: Mutex::default() }), ..self }
+    pub fn with_journal(mut self, replica: u64) -> Self {
+        (self.journal, self.table.replica) = (Some(Journal::default()), replica);
+        self
     }
 
     /// Gives it ids that the store has reserved. It uses them before any of its own.
@@ -218,25 +219,31 @@ impl<D: Decide> Pcf<D> {
     /// Makes a session what the store says that it is. With a promised change the two are merged,
     /// and saved later.
     pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
-        let stored = json.map(serde_json::from_slice::<Association>).transpose()?;
-        let stored = stored.map(|stored| Association { id: session, ..stored });
+        let round = self.round(0, false);
+        let read = |json| {
+            let mut stored = Association { id: session, ..serde_json::from_slice(json)? };
+            Queues::of(json)?.into_iter().for_each(|queues| queues.move_into(&mut stored, &round));
+            Ok(stored)
+        };
+        let stored = json.map(read).transpose()?;
         let Some(entry) = self.table.get(session) else {
             stored.map(|stored| self.table.insert(stored));
             return Ok(());
         };
-        let take = |association: &mut Association| {
+        let to_merge = self.table.change(&entry, |association| {
             match (stored, association.promised().cloned()) {
-                (stored, Some(progress)) => {
-                    association.merge(stored, &progress.deleted.lock());
-                    return true;
-                }
+                (stored, Some(progress)) => return Some((stored, progress)),
                 (Some(stored), None) => association.undo().replace(stored),
                 (None, None) => association.undo().finish(),
             }
-            false
-        };
-        // The callbacks of a merge are found as abandoned.
-        self.change(&entry, take, |&is_merged| is_merged);
+            None
+        });
+        if let Some((theirs, progress)) = to_merge {
+            // The callbacks of a merge are found as abandoned.
+            let merge =
+                |association: &mut Association| association.merge(theirs, &progress.deleted.lock(), &round);
+            self.change(&entry, &round, merge, |()| true);
+        }
         Ok(())
     }
 
@@ -246,31 +253,23 @@ impl<D: Decide> Pcf<D> {
             Some(entry) if entry.lock().to_record().as_deref() != json => drop(self.save(&entry)),
             // It needs a record of its end.
             None if json.is_some() && self.restore(session, json).is_ok() => {
-                self.table.get(session).map(|entry| self.change(&entry, Association::finish, |()| true));
+                let round = self.round(0, false);
+                self.table
+                    .get(session)
+                    .map(|entry| self.change(&entry, &round, Association::finish, |()| true));
             }
             _ => {}
         }
     }
 
-    /// Queues for the SMF what an update's reply would have told it.
+    /// For the reply to an update that is not sent: the SMF is notified of what it says.
     pub fn notify_instead(&self, reply: Reply) {
         let Some((entry, changes)) = reply.told.and_then(|told| Some((self.table.get(told.0)?, told.1)))
         else {
             return;
         };
-        let notify = |association: &mut Association| {
-            let parts = changes.split().into_iter().filter(|_| association.ended.is_none());
-            parts.for_each(|part| association.to_smf.push(ToSmf::Update(part), association.priority));
-        };
-        self.change(&entry, notify, |()| true);
-    }
-
-    /// Whether a callback is still ours to send.
-    pub fn is_due(&self, callback: &Callback) -> bool {
-        self.table.get(callback.session).is_some_and(|entry| match callback.peer {
-            Peer::Smf => entry.lock().to_smf.is_at(&callback.turn),
-            Peer::Af => entry.lock().to_af.is_at(&callback.turn),
-        })
+        let round = self.round(0, false);
+        self.change(&entry, &round, |association| association.outbox.smf.doubt(&changes, &round), |()| true);
     }
 
     /// Forgets a session that the store no longer has, unless it is still to be saved.
@@ -289,16 +288,21 @@ impl<D: Decide> Pcf<D> {
     /// `live` are the replicas that run. Without it the store is out of reach, and only sessions
     /// that are being served from memory go on.
     pub fn abandoned(&self, live: Option<&dyn Fn(u64) -> bool>) -> Vec<Effects> {
-        let take_over = |entry: Entry| {
-            let release = |association: &mut Association| {
-                let is_live = |replica| live.is_some_and(|live| live(replica));
-                (live.is_some() || association.promised().is_some())
-                    && association.release_lanes(self.replica(), is_live)
+        let (own, round) = (self.table.replica, self.round(0, false));
+        let is_live = |replica| live.is_some_and(|live| live(replica));
+        let take_over = |id| {
+            let entry = self.table.get(id)?;
+            let is_ours = |it: &Association| {
+                (live.is_some() || it.promised().is_some()) && it.is_abandoned(own, is_live)
             };
-            let (is_released, effects) = self.change(&entry, release, |&is_released| is_released);
-            is_released.then_some(effects)
+            is_ours(&entry.lock()).then_some(())?;
+            Some(
+                self.change(&entry, &round, |association| association.take_over(&round, is_live), |()| true)
+                    .1,
+            )
         };
-        self.table.find(&Key::Sending).into_iter().filter_map(take_over).collect()
+        let suspects = self.table.in_hand(|replica| replica == own || !is_live(replica));
+        suspects.into_iter().filter_map(take_over).take(TAKE_OVER).collect()
     }
 }
 
@@ -317,13 +321,13 @@ impl Association {
     }
 
     fn replace(&mut self, mut stored: Self) {
-        stored.to_smf.keep_courier_of(&self.to_smf);
-        stored.to_af.keep_courier_of(&self.to_af);
+        // The store cannot know what this process has in hand.
+        stored.outbox.couriers = std::mem::take(&mut self.outbox.couriers);
         *self = stored;
     }
 
     fn finish(&mut self) {
         self.ended.get_or_insert(0);
-        (self.apps, self.to_smf, self.to_af) = Default::default();
+        (self.apps, self.outbox) = Default::default();
     }
 }

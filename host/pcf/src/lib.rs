@@ -22,12 +22,12 @@
 #[doc(hidden)]
 pub mod journal;
 
+mod addresses;
 mod allow_list;
 mod association;
-mod callbacks;
 mod config;
 mod decide;
-mod lane;
+mod delivery;
 mod message;
 mod n5;
 mod n7;
@@ -35,6 +35,7 @@ mod reapply;
 mod request;
 mod rules;
 mod table;
+mod tidy;
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -44,9 +45,9 @@ use parking_lot::Mutex;
 
 pub use self::{
     allow_list::AllowList,
-    callbacks::{Callback, Delivery, Peer},
-    config::{Config, Destinations, RuleDefaults},
+    config::{Config, Destinations, FiveQis, RuleDefaults},
     decide::Decide,
+    delivery::{Callback, Delivery, Peer},
     message::{MAX_BODY, Message, Operation, Reply},
     reapply::Reapplied,
     request::Request,
@@ -54,9 +55,11 @@ pub use self::{
 };
 use self::{
     association::Association,
+    delivery::{Post, Round},
     journal::{Before, Effects, Journal},
     request::Action,
     table::{Entry, Table},
+    tidy::Walk,
 };
 
 /// The PDU sessions and application sessions of one PCF.
@@ -68,6 +71,8 @@ pub struct Pcf<D = Engine> {
     table: Table,
     ids: Mutex<Ids>,
     journal: Option<Journal>,
+    post: Post,
+    walk: Mutex<Walk>,
 }
 
 #[derive(Debug)]
@@ -80,7 +85,16 @@ impl<D: Decide> Pcf<D> {
     /// A PCF without sessions.
     pub fn new(decider: D, network: Network, config: Config) -> Self {
         let ids = Mutex::new(Ids { supplied: VecDeque::new(), next_own: config.first_id.max(1) });
-        Self { decider, network, config, table: Table::default(), ids, journal: None }
+        Self {
+            decider,
+            network,
+            config,
+            table: Table::default(),
+            ids,
+            journal: None,
+            post: Post::default(),
+            walk: Mutex::default(),
+        }
     }
 
     /// What it asks for decisions.
@@ -98,34 +112,36 @@ impl<D: Decide> Pcf<D> {
         self.read(message).map_or_else(Reply::from, |request| self.carry_out(request))
     }
 
-    /// Carries out a request that [`Pcf::read`] gave. One that is refused changes nothing.
+    /// Carries out a request that [`Pcf::read`] gave. What is refused changes nothing.
     pub fn carry_out(&self, request: Request) -> Reply {
         let Request { action, envelope, ignored, .. } = request;
         self.expire(envelope.arrival.time);
+        let round = self.round(envelope.arrival.time, true);
         let mut reply = match action {
             Action::CreateSmPolicy(create) => {
-                self.create_sm_policy(*create, &envelope).unwrap_or_else(Reply::from)
+                self.create_sm_policy(*create, &envelope, &round).unwrap_or_else(Reply::from)
             }
-            Action::GetSmPolicy(entry) => {
-                self.on_entry(&entry, false, |association| Ok(self.get_sm_policy(live(association)?)))
+            Action::GetSmPolicy(entry) => live(&mut entry.lock())
+                .map_or_else(Reply::from, |association| self.get_sm_policy(association)),
+            Action::UpdateSmPolicy(entry, update) => {
+                self.update_sm_policy(&entry, *update, &envelope, &round)
             }
-            Action::UpdateSmPolicy(entry, update) => self.on_entry(&entry, true, |association| {
-                self.update_sm_policy(live(association)?, *update, &envelope)
-            }),
-            Action::DeleteSmPolicy(entry) => self.on_entry(&entry, true, |association| {
+            Action::DeleteSmPolicy(entry) => self.on_entry(&entry, &round, |association| {
                 live(association)?.end(&envelope);
                 Ok(Reply::empty(204))
             }),
-            Action::CreateAppSession(entry, create) => self.on_entry(&entry, true, |association| {
+            Action::CreateAppSession(entry, create) => self.on_entry(&entry, &round, |association| {
                 self.create_app_session(association, *create, &envelope)
             }),
-            Action::OnAppSession(entry, id, action) => {
-                let writes = !matches!(action, n5::Action::Get);
-                self.on_entry(&entry, writes, |association| {
-                    self.on_app_session(association, id, action, &envelope)
-                })
-            }
+            Action::GetAppSession(entry, id) => entry.lock().get_app_session(id).unwrap_or_else(Reply::from),
+            Action::OnAppSession(entry, id, action) => self.on_entry(&entry, &round, |association| {
+                self.on_app_session(association, id, action, &envelope)
+            }),
         };
+        if self.post.pace.is_none() {
+            let retries = std::iter::from_fn(|| self.next_due(envelope.arrival.time, false)).take(2);
+            reply.callbacks.extend(retries.flat_map(|effects| effects.callbacks));
+        }
         reply.ignored.extend(ignored);
         reply
     }
@@ -133,11 +149,11 @@ impl<D: Decide> Pcf<D> {
     fn on_entry(
         &self,
         entry: &Entry,
-        writes: bool,
+        round: &Round,
         procedure: impl FnOnce(&mut Association) -> Result<Reply, ProblemDetails>,
     ) -> Reply {
         let answer = |association: &mut Association| procedure(association).unwrap_or_else(Reply::from);
-        let (reply, effects) = self.change(entry, answer, |reply| writes && reply.status < 300);
+        let (reply, effects) = self.change(entry, round, answer, |reply| reply.status < 300);
         reply.causing(effects)
     }
 
@@ -146,16 +162,21 @@ impl<D: Decide> Pcf<D> {
     fn change<T>(
         &self,
         entry: &Entry,
+        round: &Round,
         procedure: impl FnOnce(&mut Association) -> T,
         has_changed: impl FnOnce(&T) -> bool,
     ) -> (T, Effects) {
         self.table.change(entry, |association| {
             let before = self.journal.as_ref().map(|journal| (journal, Before::of(association)));
+            let was_behind = association.open_outbox();
             let outcome = procedure(association);
             if !has_changed(&outcome) {
+                if !was_behind {
+                    association.close_outbox();
+                }
                 return (outcome, Effects::default());
             }
-            let callbacks = association.due(&self.config, self.replica());
+            let callbacks = association.dispatch(round);
             let receipts =
                 Vec::from_iter(before.map(|(journal, before)| journal.note(entry, association, before)));
             (outcome, Effects { callbacks, receipts })
@@ -166,15 +187,12 @@ impl<D: Decide> Pcf<D> {
     /// they go faster than they come.
     fn expire(&self, now: u64) {
         for entry in std::iter::from_fn(|| self.table.next_expired(now)).take(2) {
-            let forget_apps = |association: &mut Association| {
-                association.ended.is_some() && !std::mem::take(&mut association.apps).is_empty()
-            };
-            self.change(&entry, forget_apps, |&had_any| had_any);
+            self.table.change(&entry, |association| {
+                if association.ended.is_some() && !std::mem::take(&mut association.apps).is_empty() {
+                    self.journal.as_ref().map(|journal| journal.note(&entry, association, Before::default()));
+                }
+            });
         }
-    }
-
-    fn replica(&self) -> u64 {
-        self.journal.as_ref().map_or(0, |journal| journal.replica)
     }
 
     /// Positive and decimal: Kamailio tests an id with `> 0`.
@@ -191,4 +209,9 @@ impl<D: Decide> Pcf<D> {
 
 fn live(association: &mut Association) -> Result<&mut Association, ProblemDetails> {
     if association.ended.is_none() { Ok(association) } else { Err(n7::not_found()) }
+}
+
+/// For what a record leaves out.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

@@ -31,6 +31,8 @@ pub struct Message<'a> {
     pub priority: Option<&'a str>,
     /// The `3gpp-Sbi-Origination-Timestamp` header.
     pub origination_timestamp: Option<&'a str>,
+    /// The `User-Agent` header.
+    pub user_agent: Option<&'a str>,
     /// Where the peer reaches this PCF, for `Location`. Default: `http://127.0.0.1:7777`.
     pub api_root: &'a str,
     /// When it arrived, in seconds since 1970.
@@ -53,6 +55,12 @@ pub struct Reply {
     pub ignored: Vec<Flaw>,
     /// The `cause` of an error.
     pub cause: Option<String>,
+    /// The member or header that an error names.
+    #[doc(hidden)]
+    pub wrong_member: Option<String>,
+    /// Whether a request that could not even be read seems to be about an emergency.
+    #[doc(hidden)]
+    pub refuses_emergency: bool,
     receipts: Vec<Receipt>,
     /// The session and the changes that the reply to an update carries.
     pub(crate) told: Option<Box<(u64, Changes)>>,
@@ -86,6 +94,7 @@ impl<'a> Message<'a> {
             content_type: None,
             priority: None,
             origination_timestamp: None,
+            user_agent: None,
             api_root,
             time: 0,
         }
@@ -167,8 +176,10 @@ impl Reply {
             .fold(reply, |reply, seconds| reply.with("retry-after", seconds.to_string()))
     }
 
-    pub(crate) fn causing(self, effects: Effects) -> Self {
-        Self { callbacks: effects.callbacks, receipts: effects.receipts, ..self }
+    pub(crate) fn causing(mut self, effects: Effects) -> Self {
+        self.callbacks.extend(effects.callbacks);
+        self.receipts.extend(effects.receipts);
+        self
     }
 
     pub(crate) fn ignoring(self, ignored: Vec<Flaw>) -> Self {
@@ -198,8 +209,9 @@ impl Reply {
 
 impl From<ProblemDetails> for Reply {
     fn from(problem: ProblemDetails) -> Self {
-        let reply =
-            Self { body: to_json(&problem), cause: Some(problem.cause), ..Self::empty(problem.status) };
+        let wrong_member = problem.invalid_params.first().map(|flaw| flaw.pointer.clone());
+        let body = to_json(&problem);
+        let reply = Self { body, cause: Some(problem.cause), wrong_member, ..Self::empty(problem.status) };
         let reply = reply.with("content-type", "application/problem+json");
         // TS 29.500 5.2.7.2 and 6.4.2
         match problem.status {

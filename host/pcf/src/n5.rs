@@ -2,52 +2,42 @@
 
 mod binding;
 mod create;
+mod flows;
 mod media;
+mod patch;
+mod rates;
+
+use std::net::IpAddr;
 
 use arpeggio_engine::{
     BodyError, Flaw,
     model::{Service, Session},
 };
 use arpeggio_sbi::{
-    Body, Features, merge_patch,
-    n5::{AppSessionContext, AppSessionContextReqData, EventsSubscReqData, UeIdentityInfo},
+    Features,
+    n5::{AppSessionContextReqData, EventsSubscReqData, UeIdentityInfo},
 };
 use serde::Serialize;
 use serde_json::{Value, json, value::RawValue};
 
-pub(crate) use self::create::Create;
+pub(crate) use self::{create::Create, patch::Patch};
+use self::{flows::Ue, media::Draft};
 use crate::{
-    Decide, MAX_BODY, Pcf, ProblemDetails, Reply,
+    Decide, Pcf, ProblemDetails, Reply,
     association::{App, Association},
-    callbacks::below,
+    decide::is_sound,
+    delivery::below,
     request::{Class, Envelope, check_uri, read_tree},
-    rules::{MAX_RULES, Spec},
+    rules::Spec,
 };
 
-/// What a patch cannot change, although Kamailio repeats it in each. Emergency status is thus
-/// fixed at create.
-const FIXED: &[&str] = &[
-    "ueIpv4",
-    "ueIpv6",
-    "ueMac",
-    "ipDomain",
-    "dnn",
-    "sliceInfo",
-    "supi",
-    "gpsi",
-    "suppFeat",
-    "notifUri",
-    "servUrn",
-    "afReqData",
-];
-
+const SUCCESS: &str = "SUCCESSFUL_RESOURCES_ALLOCATION";
 const EVENTS_URI: &str = "/ascReqData/evSubsc/notifUri";
 
-/// An operation on an application session that exists.
+/// A change to an application session that exists.
 #[derive(Debug)]
 pub(crate) enum Action {
-    Get,
-    Patch(Value),
+    Patch(Patch),
     Delete,
     Subscribe(Value),
     Unsubscribe,
@@ -58,6 +48,8 @@ struct Authorised {
     rules: Vec<Spec>,
     class: Class,
     discloses_identities: bool,
+    /// The policy itself decided.
+    is_sound: bool,
     ignored: Vec<Flaw>,
 }
 
@@ -77,19 +69,6 @@ struct RespData {
 }
 
 impl Action {
-    /// With the `ascReqData` wrapper or, as before the PatchCorrection feature, without.
-    pub(crate) fn read_patch(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, ProblemDetails> {
-        let (data, mut patch) = match read_tree::<AppSessionContext>(body, ignored) {
-            Err(BodyError::MandatoryMissing { .. }) => read_tree(body, ignored)?,
-            wrapped => wrapped.map(|(context, tree)| (context.asc_req_data, unwrap(tree)))?,
-        };
-        check_events_uri(&data, &mut patch, ignored);
-        if let Some(members) = patch.as_object_mut() {
-            members.retain(|name, _| !FIXED.contains(&name.as_str()) && name != "ascReqData");
-        }
-        Ok(Self::Patch(patch))
-    }
-
     pub(crate) fn read_subscription(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, ProblemDetails> {
         let (subscription, tree) = read_tree::<EventsSubscReqData>(body, ignored)?;
         subscription
@@ -101,7 +80,7 @@ impl Action {
 
     pub(crate) fn callback_uri(&self) -> Option<(&'static str, &str)> {
         match self {
-            Self::Patch(patch) => Some((EVENTS_URI, patch.pointer("/evSubsc/notifUri")?.as_str()?)),
+            Self::Patch(patch) => Some((EVENTS_URI, patch.tree.pointer("/evSubsc/notifUri")?.as_str()?)),
             Self::Subscribe(subscription) => Some(("/notifUri", subscription.get("notifUri")?.as_str()?)),
             _ => None,
         }
@@ -120,13 +99,13 @@ impl<D: Decide> Pcf<D> {
         let is_open = association.ended.is_none() || matches!(action, Action::Delete);
         let app = association.app(id).filter(|_| is_open).ok_or_else(not_found)?;
         match action {
-            Action::Get => Ok(app.reply(200, &association.session)),
             Action::Patch(patch) => self.patch_app_session(association, id, patch, envelope),
             Action::Delete => {
                 // TS 29.512 4.2.3.9.2: the end of the AF session removes its rules.
-                let (before, priority) = (association.snapshot(), envelope.callback_priority(app.priority));
+                let priority = envelope.callback_priority(app.priority);
+                association.outbox.smf.raise_priority(priority);
+                association.outbox.af.forget(id);
                 association.remove_app(id);
-                association.notify_smf(before, priority);
                 Ok(Reply::empty(204))
             }
             // TS 29.514 4.2.6
@@ -152,77 +131,58 @@ impl<D: Decide> Pcf<D> {
         }
     }
 
-    /// TS 29.514 4.2.3.2. The whole patched service is decided again.
-    fn patch_app_session(
-        &self,
-        association: &mut Association,
-        id: u64,
-        patch: Value,
-        envelope: &Envelope,
-    ) -> Result<Reply, ProblemDetails> {
-        association.check_backlog(envelope)?;
-        let request = association.app(id).ok_or_else(not_found)?.patched([patch])?;
-        let data = AppSessionContextReqData::read(request.as_bytes())?.value;
-        let authorised = match self.authorise(&association.session, id, &data, envelope)? {
-            Ok(authorised) => authorised,
-            Err(rejected) => return Ok(rejected),
-        };
-        if association.rules.iter().filter(|rule| !rule.spec.owner.is_app(id)).count()
-            + authorised.rules.len()
-            > MAX_RULES
-        {
-            return Err(no_room());
-        }
-
-        let before = association.snapshot();
-        association.provision(|owner| owner.is_app(id), authorised.rules);
-        let app = association.apps.iter_mut().find(|app| app.id == id).ok_or_else(not_found)?;
-        (app.request, app.class) = (request, authorised.class);
-        let priority = envelope.callback_priority(app.priority);
-        // Kamailio takes nothing but a 200.
-        let reply = app.reply(200, &association.session).ignoring(authorised.ignored);
-        association.notify_smf(before, priority);
-        Ok(reply)
-    }
-
-    /// Asks the policy and derives the rules. The inner error is the policy's 403.
+    /// Asks the policy and derives the rules of a service, given by its id and its UE address. The
+    /// inner error is the policy's 403.
     fn authorise(
         &self,
-        session: &Session,
-        app: u64,
+        association: &Association,
+        (app, bound_by): (u64, IpAddr),
         data: &AppSessionContextReqData,
         envelope: &Envelope,
     ) -> Result<Result<Authorised, Reply>, ProblemDetails> {
-        media::check_size(data)?;
+        let (session, defaults) = (&association.session, &self.config.rules);
         let service = self.network.service(session, data);
+        let class = Class::of(session, &service);
+        let draft = Draft::read(data, class, Ue { addresses: &association.addresses, bound_by })?;
         let decision = self.decider.service(session, &service, envelope.arrival);
+        let is_sound = is_sound(&decision);
         let grant = match decision.verdict {
             Ok(grant) => grant,
             Err(rejection) => return Ok(Err(Reply::rejected(rejection, &decision.reason))),
         };
-        let class = Class::of(session, &service);
-        let (rules, ignored) = media::rules(app, data, &service, &grant, class, &self.config.rules)?;
-        Ok(Ok(Authorised { rules, class, discloses_identities: grant.disclose_identities, ignored }))
+        let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(app)).count();
+        let room = usize::from(defaults.smf_capacity.get()).saturating_sub(others);
+        let mut rules = draft.rules(app, &service, &grant, room, defaults);
+        for spec in &mut rules {
+            spec.raises_default_flow = class != Class::Ordinary && !session.emergency;
+            spec.confirm = data.subscribes_to(SUCCESS);
+        }
+        let discloses_identities = grant.disclose_identities;
+        Ok(Ok(Authorised { rules, class, discloses_identities, is_sound, ignored: draft.ignored }))
     }
 }
 
 impl Association {
+    pub(crate) fn get_app_session(&self, id: u64) -> Result<Reply, ProblemDetails> {
+        let app = self.app(id).filter(|_| self.ended.is_none()).ok_or_else(not_found)?;
+        Ok(app.reply(200, &self.session))
+    }
+
     fn remove_app(&mut self, id: u64) {
         self.apps.retain(|app| app.id != id);
         self.provision(|owner| owner.is_app(id), Vec::new());
     }
 
     fn resubscribe(&mut self, id: u64, request: Box<str>, envelope: &Envelope) {
-        let before = self.snapshot();
         let Some(app) = self.apps.iter_mut().find(|app| app.id == id) else { return };
         app.request = request;
         // The SMF reports success only for rules that it is asked about.
         let (confirm, priority) =
-            (app.read().subscribes_to(media::SUCCESS), envelope.callback_priority(app.priority));
+            (app.read().subscribes_to(SUCCESS), envelope.callback_priority(app.priority));
         for rule in self.rules.iter_mut().filter(|rule| rule.spec.owner.is_app(id)) {
             rule.spec.confirm |= confirm;
         }
-        self.notify_smf(before, priority);
+        self.outbox.smf.raise_priority(priority);
     }
 }
 
@@ -230,23 +190,6 @@ impl App {
     pub(crate) fn read(&self) -> AppSessionContextReqData {
         // It was read in just this form before it was kept.
         serde_json::from_str(&self.request).unwrap_or_default()
-    }
-
-    fn patched(&self, patches: impl IntoIterator<Item = Value>) -> Result<Box<str>, ProblemDetails> {
-        // A member that was skipped when it came, such as a number out of range, can fail here.
-        let request = serde_json::from_str(&self.request)
-            .map_err(|error| format!("the context cannot be patched: {error}"));
-        let mut request: Value = request.map_err(BodyError::InvalidFormat)?;
-        patches.into_iter().for_each(|patch| merge_patch(&mut request, patch));
-        let request = request.to_string();
-        if request.len() > MAX_BODY {
-            return Err(ProblemDetails::new(
-                413,
-                "",
-                format!("the patched context would pass {MAX_BODY} bytes"),
-            ));
-        }
-        Ok(request.into())
     }
 
     /// Open5GS's application function needs its own request back.

@@ -1,7 +1,6 @@
 //! Npcf_SMPolicyControl (TS 29.512): what an SMF asks.
 
 mod create;
-mod reports;
 mod ue_request;
 mod update;
 
@@ -9,11 +8,13 @@ use arpeggio_sbi::n7_decision::SmPolicyDecision;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-pub(crate) use self::{create::Create, update::Update};
+pub(crate) use self::{
+    create::{Create, owner_of},
+    update::Update,
+};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{Association, DefaultFlowUsage},
-    rules::Snapshot,
 };
 
 /// Without the first two, Open5GS keeps the subscribed QoS whatever the session rule says.
@@ -42,7 +43,7 @@ impl<D: Decide> Pcf<D> {
     }
 
     fn whole_policy(&self, association: &Association) -> SmPolicyDecision {
-        let everything = association.changes_since(Snapshot::default());
+        let everything = association.wanted().into();
         SmPolicyDecision {
             policy_ctrl_req_triggers: TRIGGERS,
             qos_flow_usage: association.usage.map(|usage| match usage {

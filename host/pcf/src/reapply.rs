@@ -1,14 +1,14 @@
 //! Decides live sessions again, after the policy or a switch has changed.
 
 use arpeggio_engine::{
-    DecidedBy, Decision,
+    Decision,
     model::{Arrival, BitRates, RuleOperation, UeRequest, Verdict},
 };
 
 use crate::{
     Callback, Decide, Pcf,
     association::Association,
-    callbacks::{ToAf, ToSmf},
+    decide::is_sound,
     journal::{Effects, Receipt},
     request::{Class, Envelope},
     rules::{Owner, Spec},
@@ -41,71 +41,66 @@ impl<D: Decide> Pcf<D> {
     /// session that such a call is on, keep what they have. So does anything that it fails on.
     pub fn reapply(&self, after: u64, time: u64) -> Option<Reapplied> {
         let (session, entry) = self.table.after(after)?;
+        let round = self.round(time, true);
         let decide = |association: &mut Association| {
             let (granted, arrival) = (association.granted, Arrival::at(time).with_established(true));
             let is_pushed = association.ended.is_none() && self.decide_again(association, arrival);
+            if is_pushed {
+                association.leave_gap_after_answer(&round);
+            }
             // A priority service may hide a new grant until it ends.
             (is_pushed, is_pushed || association.granted != granted)
         };
         let ((changed, _), Effects { callbacks, receipts }) =
-            self.change(&entry, decide, |&(_, differs)| differs);
+            self.change(&entry, &round, decide, |&(_, differs)| differs);
         Some(Reapplied { session, changed, callbacks, receipts })
     }
 
     fn decide_again(&self, association: &mut Association, arrival: Arrival) -> bool {
-        let before = association.snapshot();
-        let in_doubt: Vec<u32> =
-            association.rules.iter().filter(|rule| rule.in_doubt).map(|rule| rule.number).collect();
+        let before = association.wanted();
         let carries_emergency = association.class() == Class::Emergency;
         let envelope = Envelope { arrival, emergency: carries_emergency, ..Envelope::default() };
-        let priority = envelope.callback_priority(association.priority);
+        association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
 
         match sound(self.decider.session(&association.session, at_priority(arrival, association.priority))) {
             Some(Ok(arp)) => association.granted = arp,
             Some(Err(_)) if !carries_emergency => {
-                association.to_smf.push(ToSmf::Terminate, priority);
+                association.outbox.smf.terminate();
                 return true;
             }
             _ => {}
         }
         association.confine(&self.config.destinations);
         for id in association.apps.iter().map(|app| app.id).collect::<Vec<_>>() {
-            self.decide_service_again(association, id, arrival);
+            self.decide_service_again(association, id, &envelope);
         }
         self.decide_ue_rules_again(association, arrival);
-        // Only what has changed is pushed. Settling a doubt is left to the next patch.
-        association.rules.iter_mut().for_each(|rule| rule.in_doubt = in_doubt.contains(&rule.number));
-        association.notify_smf(before, priority)
+        association.wanted() != before
     }
 
-    fn decide_service_again(&self, association: &mut Association, id: u64, arrival: Arrival) {
-        let Some(app) = association.app(id) else { return };
-        let service = self.network.service(&association.session, &app.read());
-        // Only the rules that it has: one that the SMF could not install stays out.
-        let rules = association.rules.iter().filter(|rule| rule.spec.owner.is_app(id));
-        let mut specs: Vec<Spec> = rules.map(|rule| rule.spec.clone()).collect();
-
-        let decision =
-            self.decider.service(&association.session, &service, at_priority(arrival, app.priority));
-        match sound(decision) {
+    fn decide_service_again(&self, association: &mut Association, id: u64, envelope: &Envelope) {
+        let Association { apps, rules, session, outbox, .. } = association;
+        let Some(app) = apps.iter().find(|app| app.id == id) else { return };
+        let service = self.network.service(session, &app.read());
+        match sound(self.decider.service(session, &service, at_priority(envelope.arrival, app.priority))) {
+            // Only the rules that it has: one that the SMF could not install stays out.
             Some(Ok(grant)) => {
                 for (media, granted) in service.media.iter().zip(grant.media) {
-                    let is_its = |spec: &&mut Spec| matches!(spec.owner, Owner::Media { component, .. } if component == media.number);
-                    for spec in specs.iter_mut().filter(is_its) {
+                    let is_its = |spec: &&mut Spec| matches!(spec.owner, Owner::Media { app, component, .. } if (app, component) == (id, media.number));
+                    for spec in rules.iter_mut().map(|rule| &mut rule.spec).filter(is_its) {
                         spec.arp = granted.arp;
-                        // Becoming free takes a new rule, and so a gap in the call.
+                        // Becoming free takes a new rule, which is not worth the risk to a call.
                         spec.free_of_charge &= granted.free_of_charge;
                     }
                 }
             }
-            Some(Err(_)) if app.class != Class::Emergency && !specs.is_empty() => {
-                let (notice, priority) = (ToAf::terminate(app, "ALL_SDF_DEACTIVATION"), app.priority);
-                association.to_af.push(notice, priority);
-                specs.clear();
+            Some(Err(_)) if app.class != Class::Emergency => {
+                if rules.extract_if(.., |rule| rule.spec.owner.is_app(id)).count() > 0 {
+                    outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
+                }
             }
-            _ => return,
+            _ => {}
         }
-        association.provision(|owner| owner.is_app(id), specs);
     }
 
     fn decide_ue_rules_again(&self, association: &mut Association, arrival: Arrival) {
@@ -126,11 +121,8 @@ impl<D: Decide> Pcf<D> {
     }
 }
 
-/// What was granted is better than a stand-in for a policy that failed or overreached.
 fn sound<G>(decision: Decision<G>) -> Option<Verdict<G>> {
-    use arpeggio_engine::Breach::EmergencyRejected;
-    (!matches!(decision.decided_by, DecidedBy::Fallback(_) | DecidedBy::Guard(EmergencyRejected)))
-        .then_some(decision.verdict)
+    is_sound(&decision).then_some(decision.verdict)
 }
 
 fn at_priority(arrival: Arrival, priority: Option<u8>) -> Arrival {

@@ -14,9 +14,12 @@ use crate::{
 
 /// What callbacks about an emergency carry if their cause had no priority. TS 29.500 6.8.4 gives
 /// no numbers; this leaves room above it for an operator's MPS and mission-critical traffic.
-const EMERGENCY_PRIORITY: u8 = 4;
+pub(crate) const EMERGENCY_PRIORITY: u8 = 4;
 /// What a priority service counts as under overload, whatever its header says.
 const PRIORITY_SERVICE: u8 = 8;
+
+/// Within this, a create that is the same as an earlier one is that one, sent again.
+pub(crate) const REPEAT_SECONDS: u64 = 30;
 
 /// A message that has been read and can be carried out.
 #[derive(Debug)]
@@ -34,6 +37,7 @@ pub(crate) enum Action {
     UpdateSmPolicy(Entry, Box<n7::Update>),
     DeleteSmPolicy(Entry),
     CreateAppSession(Entry, Box<n5::Create>),
+    GetAppSession(Entry, u64),
     OnAppSession(Entry, u64, n5::Action),
 }
 
@@ -47,6 +51,8 @@ pub(crate) struct Envelope {
     /// In milliseconds since 1970.
     pub(crate) originated: Option<u64>,
     pub(crate) api_root: String,
+    /// Its sender says that it is an SMF (TS 29.500 5.2.2.2).
+    pub(crate) is_from_smf: bool,
 }
 
 /// What kind of traffic a request is about.
@@ -86,6 +92,11 @@ impl Action {
 }
 
 impl Envelope {
+    /// For what no request has caused.
+    pub(crate) fn at(time: u64) -> Self {
+        Self { arrival: Arrival::at(time), ..Self::default() }
+    }
+
     /// For the callbacks that the request causes. `earlier` is that of the resource's create.
     pub(crate) fn callback_priority(&self, earlier: Option<u8>) -> Option<u8> {
         self.priority.or(earlier).or(self.emergency.then_some(EMERGENCY_PRIORITY))
@@ -105,7 +116,27 @@ impl<D: Decide> Pcf<D> {
     /// Reads and checks a message, so that a server can shed it before [`Pcf::carry_out`].
     pub fn read(&self, message: &Message) -> Result<Request, Refusal> {
         let (operation, id) = message.route().map_err(|unrouted| Box::new(unrouted.into()))?;
-        self.read_operation(message, operation, id).map_err(|problem| Box::new(problem.into()))
+        self.read_operation(message, operation, id).map_err(|problem| {
+            let mut reply = Reply::from(problem);
+            reply.refuses_emergency = self.seems_emergency(message.body, operation, id);
+            Box::new(reply)
+        })
+    }
+
+    fn seems_emergency(&self, body: &[u8], operation: Operation, id: u64) -> bool {
+        let mentions = |word: &str| {
+            let mut words = body.split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'-');
+            words.any(|found| found.eq_ignore_ascii_case(word.split('.').next().unwrap_or(word).as_bytes()))
+        };
+        let entry = match operation {
+            Operation::CreateSmPolicy => return self.network.emergency_dnns.iter().any(|dnn| mentions(dnn)),
+            Operation::CreateAppSession => return mentions("sos"),
+            Operation::GetSmPolicy | Operation::UpdateSmPolicy | Operation::DeleteSmPolicy => {
+                self.table.get(id)
+            }
+            _ => self.table.find(&Key::App(id)).pop(),
+        };
+        entry.is_some_and(|entry| entry.lock().class() == Class::Emergency)
     }
 
     fn read_operation(
@@ -147,7 +178,7 @@ impl<D: Decide> Pcf<D> {
             mandatory => ignored.extend(mandatory.into_iter().chain(optional)),
         }
         if let Some(flaw) = ignored.first().filter(|_| !emergency) {
-            return Err(BodyError::OptionalIncorrect(flaw.clone()).into());
+            return Err(BodyError::from(flaw.clone()).into());
         }
 
         let message_priority = priority.unwrap_or(Arrival::DEFAULT_MESSAGE_PRIORITY);
@@ -162,6 +193,7 @@ impl<D: Decide> Pcf<D> {
             priority,
             originated,
             api_root: message.api_root.into(),
+            is_from_smf: message.user_agent.is_some_and(|agent| agent.starts_with("SMF")),
         };
         Ok(Request { action, envelope, ignored, rank: if creates { rank } else { rank.saturating_sub(4) } })
     }
@@ -178,9 +210,13 @@ impl<D: Decide> Pcf<D> {
             let class = entry.lock().class();
             Ok((action(entry, class)?, class))
         };
-        let on_app = |action: &mut dyn FnMut(Class) -> Result<n5::Action, ProblemDetails>| {
+        let find_app = || {
             let entry = self.table.find(&Key::App(id)).pop().ok_or_else(n5::not_found)?;
             let class = entry.lock().app(id).ok_or_else(n5::not_found)?.class;
+            Ok::<_, ProblemDetails>((entry, class))
+        };
+        let on_app = |action: &mut dyn FnMut(Class) -> Result<n5::Action, ProblemDetails>| {
+            let (entry, class) = find_app()?;
             Ok((Action::OnAppSession(entry, id, action(class)?), class))
         };
         // Kamailio sends no body with a delete, and nothing in one is needed.
@@ -203,12 +239,15 @@ impl<D: Decide> Pcf<D> {
                 Ok(check_delete(class).map(|()| Action::DeleteSmPolicy(entry))?)
             }),
             Operation::CreateAppSession => {
-                let create = n5::Create::read(body, ignored)?;
-                let (entry, class) = self.bind(&create)?;
-                Ok((Action::CreateAppSession(entry, create.into()), class))
+                let (create, binding) = self.read_app_create(body, ignored)?;
+                Ok((Action::CreateAppSession(binding.entry, create.into()), binding.class))
             }
-            Operation::GetAppSession => on_app(&mut |_| Ok(n5::Action::Get)),
-            Operation::PatchAppSession => on_app(&mut |_| n5::Action::read_patch(body, ignored)),
+            Operation::GetAppSession => {
+                find_app().map(|(entry, class)| (Action::GetAppSession(entry, id), class))
+            }
+            Operation::PatchAppSession => {
+                on_app(&mut |_| n5::Patch::read(body, ignored).map(n5::Action::Patch))
+            }
             Operation::DeleteAppSession => {
                 on_app(&mut |class| Ok(check_delete(class).map(|()| n5::Action::Delete)?))
             }

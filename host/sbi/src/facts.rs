@@ -1,7 +1,8 @@
 //! From 3GPP's bodies to the facts that a policy is given.
 
 use arpeggio_model::{
-    BitRates, FlowUsage, Media, Plmn, Question, Roaming, RuleOperation, Service, Session, UeRequest,
+    BitRates, FlowUsage, Media, MediaType, Plmn, Question, Roaming, RuleOperation, Service, Session,
+    UeRequest,
 };
 use serde::Deserialize;
 
@@ -134,19 +135,20 @@ impl Network {
     /// The facts of a service on `session`.
     pub fn service(&self, session: &Session, request: &AppSessionContextReqData) -> Service {
         let assume_sos = session.emergency && self.missing_serv_urn == MissingServUrn::AssumeSos;
-        let urn = request.serv_urn.clone().filter(|urn| !urn.as_str().is_empty());
 
         let mut service = Service::default();
-        service.urn = urn.or_else(|| assume_sos.then(|| "sos".into()));
+        service.urn = request.urn().or_else(|| assume_sos.then(|| "sos".into()));
         service.af_app_id = stated(request.af_app_id.as_ref());
         service.mps_id = stated(request.mps_id.as_ref());
         service.mcs_id = stated(request.mcs_id.as_ref());
         service.mcptt_id = stated(request.mcptt_id.as_ref());
         service.mc_video_id = stated(request.mc_video_id.as_ref());
         service.res_prio = request.res_prio.as_ref().and_then(|priority| priority.parse().ok());
-        service.identities_requested = request.af_req_data.as_deref() == Some("UE_IDENTITY");
+        service.identities_requested =
+            request.af_req_data.as_ref().is_some_and(|asked| asked.eq_ignore_ascii_case("UE_IDENTITY"));
+        let (components, emergency) = (request.components().into_iter(), service.is_emergency());
         service.media =
-            request.components().into_iter().map(|(number, _, component)| media(number, component)).collect();
+            components.map(|(number, _, component)| media(number, component, emergency)).collect();
         service
     }
 
@@ -184,7 +186,7 @@ impl SmPolicyUpdateContextData {
     }
 }
 
-fn media(number: u32, component: &MediaComponent) -> Media {
+fn media(number: u32, component: &MediaComponent, emergency: bool) -> Media {
     let subs = component.sub_components().map(|(_, sub)| sub);
     // Kamailio and OpenSIPS put the bandwidth on the sub-components alone.
     let sum = |rate: fn(&MediaSubComponent) -> Option<BitRate>| {
@@ -196,6 +198,14 @@ fn media(number: u32, component: &MediaComponent) -> Media {
     let mut media = component.med_type.clone().map_or_else(Media::default, Media::from);
     media.number = number;
     media.usage = usage.cloned().unwrap_or(FlowUsage::NoInfo);
+    let is_unnamed = match &component.med_type {
+        Some(MediaType::Other(name)) => !name.eq_ignore_ascii_case("OTHER"),
+        named => named.is_none(),
+    };
+    // A guess of voice wastes a little where it is wrong. Any other could cost the call.
+    if emergency && is_unnamed && !media.is_signalling() {
+        media.media_type = MediaType::Audio;
+    }
     media.max_bit_rates = rates(
         component.mar_bw_ul.or_else(|| sum(|sub| sub.mar_bw_ul)),
         component.mar_bw_dl.or_else(|| sum(|sub| sub.mar_bw_dl)),

@@ -46,6 +46,28 @@ impl Filter {
     pub fn has_port_range(&self) -> bool {
         [self.remote, self.ue].iter().any(|end| end.ports.is_some_and(|(first, last)| first != last))
     }
+
+    /// The same packets, for a filter whose ends were taken for each other.
+    #[must_use]
+    pub fn turned(self) -> Self {
+        let direction = match self.direction {
+            Direction::Downlink => Direction::Uplink,
+            Direction::Uplink => Direction::Downlink,
+            Direction::Bidirectional => Direction::Bidirectional,
+        };
+        Self { direction, remote: self.ue, ue: self.remote, ..self }
+    }
+
+    /// What a text that N5 does not allow still plainly means. It may have lists of ports, a port
+    /// that is joined to its address, and options, which only narrow it.
+    pub fn salvage(text: &str) -> Vec<Self> {
+        let text = text.to_ascii_lowercase().replace(", ", ",").replace(" ,", ",");
+        let Some((start, rest)) = text.split_once(" from ") else { return Vec::new() };
+        let Some((source, destination)) = rest.split_once(" to ") else { return Vec::new() };
+        let (sources, destinations) = (plain_ends(source), plain_ends(destination));
+        let pairs = sources.iter().flat_map(|from| destinations.iter().map(move |to| (from, to)));
+        pairs.filter_map(|(from, to)| parse(&format!("{start} from {from} to {to}"))).collect()
+    }
 }
 
 /// `out` is downlink and `in` is uplink, as on N5.
@@ -106,6 +128,23 @@ fn end(words: &[&str]) -> Option<End> {
     Some(End { address, ports })
 }
 
+/// One end as [`end`] takes it, for each of its ports.
+fn plain_ends(text: &str) -> Vec<String> {
+    /// Beyond this, any port does as well.
+    const MAX_PORTS: usize = 8;
+    let mut words = text.split_ascii_whitespace();
+    let first = words.next().unwrap_or_default();
+    let (address, ports) = match first.rsplit_once(':') {
+        Some(joined) if end(&[first]).is_none() => joined,
+        _ => (first, words.next().unwrap_or_default()),
+    };
+    let ports: Vec<&str> = ports.split(',').filter(|ports| end(&["any", ports]).is_some()).collect();
+    match ports.len() {
+        1..=MAX_PORTS => ports.iter().map(|ports| format!("{address} {ports}")).collect(),
+        _ => vec![address.into()],
+    }
+}
+
 /// A prefix without its host bits, or one address as a prefix of full length.
 pub fn parse_prefix(text: &str) -> Option<IpNet> {
     let prefix = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))?;
@@ -160,6 +199,20 @@ mod tests {
             written("permit in ip from [2001:DB8::1] 0 to any 5-6"),
             "permit out ip from any 5-6 to 2001:db8::1/128"
         );
+    }
+
+    #[test]
+    fn lists_joined_ports_and_options_can_be_salvaged() {
+        let written = |text| Vec::from_iter(Filter::salvage(text).iter().map(Filter::to_string));
+        assert_eq!(
+            written("permit out 17 from 192.0.2.1:9 to any 41000, 41001 frag"),
+            [41000, 41001].map(|port| format!("permit out 17 from 192.0.2.1/32 9 to any {port}"))
+        );
+        assert_eq!(
+            written("permit out 6 from [2001:db8::1]:5060 to 2001:db8::2 established"),
+            ["permit out 6 from 2001:db8::1/128 5060 to 2001:db8::2/128"]
+        );
+        assert_eq!(written("deny out ip from any to any"), [""; 0]);
     }
 
     #[test]

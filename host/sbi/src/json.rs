@@ -19,6 +19,26 @@ fn scan(json: &[u8]) -> impl Iterator<Item = (u8, bool)> {
     })
 }
 
+/// The name of each member, as it is written.
+pub(crate) fn names(json: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = json;
+    std::iter::from_fn(move || {
+        loop {
+            let text = rest.get(rest.iter().position(|&byte| byte == b'"')? + 1..)?;
+            let mut escaped = false;
+            let length = text.iter().position(|&byte| {
+                let ends = byte == b'"' && !escaped;
+                escaped = byte == b'\\' && !escaped;
+                ends
+            })?;
+            rest = text.get(length + 1..)?;
+            if rest.trim_ascii_start().starts_with(b":") {
+                return text.get(..length);
+            }
+        }
+    })
+}
+
 /// serde skips unknown members at any depth, and a later pass over them would not.
 pub(crate) fn is_too_deep(json: &[u8]) -> bool {
     let openers = json.iter().filter(|&&byte| byte == b'{' || byte == b'[').count();

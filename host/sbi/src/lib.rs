@@ -14,6 +14,7 @@ mod features;
 mod filter;
 mod json;
 mod read;
+mod spelling;
 
 pub use bit_rate::BitRate;
 pub use facts::{MissingServUrn, Network};

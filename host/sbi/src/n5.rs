@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use arpeggio_model::{FlowUsage, MediaType, ServiceUrn, Session};
 use serde::{Deserialize, Serialize};
 
-use crate::{BitRate, Body, common::Snssai};
+use crate::{BitRate, Body, common::Snssai, spelling::unique};
 
 /// The body of a create, or of a patch in its current form.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -40,6 +40,7 @@ pub struct AppSessionContextReqData {
     pub mc_video_id: Option<String>,
     pub res_prio: Option<String>,
     /// Kamailio's keys differ from the numbers inside. A patch removes an entry with `null`.
+    #[serde(default, deserialize_with = "unique")]
     pub med_components: Option<BTreeMap<String, Option<MediaComponent>>>,
 }
 
@@ -59,6 +60,7 @@ pub struct MediaComponent {
     pub res_prio: Option<String>,
     pub preempt_cap: Option<String>,
     pub preempt_vuln: Option<String>,
+    #[serde(default, deserialize_with = "unique")]
     pub med_sub_comps: Option<BTreeMap<String, Option<MediaSubComponent>>>,
 }
 
@@ -118,7 +120,25 @@ impl Body for EventsSubscReqData {
 impl AppSessionContextReqData {
     /// Whether the application function subscribes to this event.
     pub fn subscribes_to(&self, event: &str) -> bool {
-        self.ev_subsc.iter().flat_map(|subscription| &subscription.events).any(|to| to.event == event)
+        let mut events = self.ev_subsc.iter().flat_map(|subscription| &subscription.events);
+        events.any(|to| to.event.eq_ignore_ascii_case(event))
+    }
+
+    /// `servUrn`, without what a routing script has left around an `sos` URN when it copied a SIP
+    /// header: `<urn:service:sos.fire>;tag=1` is `sos.fire`.
+    pub fn urn(&self) -> Option<ServiceUrn> {
+        let urn = self.serv_urn.as_ref().filter(|urn| !urn.as_str().is_empty())?;
+        let text = urn.as_str().replace("%3a", ":");
+        let name = text.rsplit("service:").next().unwrap_or_default();
+        let name = name.trim_start_matches(['<', '"', '\'', ' ']);
+        let mut words = name.split(|c: char| "<>\"';,?@".contains(c) || c.is_whitespace());
+        let bare = words.next().map(ServiceUrn::from).filter(ServiceUrn::is_emergency);
+        bare.or_else(|| Some(urn.clone()))
+    }
+
+    /// Whether it names an emergency service (TS 29.514 4.2.2.18).
+    pub fn is_emergency(&self) -> bool {
+        self.urn().is_some_and(|urn| urn.is_emergency())
     }
 
     /// The media components that are not removed, each with its number and key, in that order.
@@ -144,7 +164,7 @@ impl MediaComponent {
 }
 
 fn is_removed(status: &Option<String>) -> bool {
-    status.as_deref() == Some("REMOVED")
+    status.as_ref().is_some_and(|status| status.eq_ignore_ascii_case("REMOVED"))
 }
 
 impl UeIdentityInfo {

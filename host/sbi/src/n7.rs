@@ -4,10 +4,12 @@
 use std::net::Ipv4Addr;
 
 use arpeggio_model::{AccessType, RatType};
+use ipnet::IpNet;
 use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Value, json};
 
 use crate::{
-    BitRate, Body, Features,
+    BitRate, Body, Features, Lenient,
     common::{Ambr, Ipv6Prefix, PlmnId, Snssai, SubscribedDefaultQos, UserLocation},
 };
 
@@ -36,6 +38,11 @@ pub struct SmPolicyContextData {
     pub ipv4_address: Option<Ipv4Addr>,
     pub ipv6_address_prefix: Option<Ipv6Prefix>,
     pub ip_domain: Option<String>,
+    pub ipv4_frame_route_list: Option<Vec<IpNet>>,
+    pub ipv6_frame_route_list: Option<Vec<IpNet>>,
+    pub num_of_pack_filter: Option<u32>,
+    pub smf_id: Option<String>,
+    pub recovery_time: Option<String>,
     pub supp_feat: Option<Features>,
 }
 
@@ -55,6 +62,11 @@ pub struct SmPolicyUpdateContextData {
     pub rel_ipv4_address: Option<Ipv4Addr>,
     pub ipv6_address_prefix: Option<Ipv6Prefix>,
     pub rel_ipv6_address_prefix: Option<Ipv6Prefix>,
+    pub add_ipv6_addr_prefixes: Option<Ipv6Prefix>,
+    pub add_rel_ipv6_addr_prefixes: Option<Ipv6Prefix>,
+    pub multi_ipv6_prefixes: Option<Vec<Ipv6Prefix>>,
+    pub multi_rel_ipv6_prefixes: Option<Vec<Ipv6Prefix>>,
+    pub num_of_pack_filter: Option<u32>,
     pub ip_domain: Option<String>,
     pub rule_reports: Option<Vec<RuleReport>>,
     pub ue_init_res_req: Option<UeInitiatedResourceRequest>,
@@ -91,13 +103,43 @@ pub struct RuleReport {
     pub failure_code: Option<String>,
 }
 
-/// A `PartialSuccessReport` or an `ErrorReport`, in the answer to an update notification.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+/// What an answer to a notification may hold: a `PartialSuccessReport`, an `ErrorReport` or a
+/// `ProblemDetails`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
-pub struct RuleReports {
-    #[serde(default)]
-    pub rule_reports: Vec<RuleReport>,
+pub struct Outcome {
+    pub rule_reports: Option<Vec<RuleReport>>,
+    #[serde(alias = "failureCause")]
+    pub cause: Option<String>,
+    error: Option<Box<Self>>,
+}
+
+impl Body for Outcome {
+    const NAME: &'static str = "PartialSuccessReport";
+}
+
+impl Outcome {
+    /// All that the body says, be it one report or an array of them. `None` if it is no JSON.
+    pub fn of(body: &[u8]) -> Option<Self> {
+        let items = match serde_json::from_slice(crate::json::without_mark(body)).ok()? {
+            Value::Array(items) => items,
+            bare => vec![bare],
+        };
+        let mut all = Self::default();
+        for mut item in items {
+            if item.get("pccRuleIds").is_some() {
+                item = json!({"ruleReports": item});
+            }
+            if let Some(bare) = item.get_mut("ruleReports").filter(|reports| reports.is_object()) {
+                *bare = json!([bare.take()]);
+            }
+            let Ok(Lenient { value, .. }) = Self::read(item.to_string().as_bytes()) else { continue };
+            all.cause = all.cause.or(value.error.and_then(|error| error.cause)).or(value.cause);
+            all.rule_reports.get_or_insert_default().extend(value.rule_reports.into_iter().flatten());
+        }
+        Some(all)
+    }
 }
 
 /// The body of a delete, of which nothing is needed.
@@ -132,6 +174,9 @@ impl Body for SmPolicyUpdateContextData {
 impl SmPolicyUpdateContextData {
     /// Whether the SMF reports this trigger.
     pub fn reports(&self, trigger: &str) -> bool {
-        self.rep_policy_ctrl_req_triggers.iter().flatten().any(|reported| reported == trigger)
+        self.rep_policy_ctrl_req_triggers
+            .iter()
+            .flatten()
+            .any(|reported| reported.eq_ignore_ascii_case(trigger))
     }
 }

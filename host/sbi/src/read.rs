@@ -6,10 +6,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_path_to_error::Segment;
 
-use crate::json;
+use crate::{json, spelling};
 
 /// Each flaw costs another pass over the body.
-const MAX_FLAWS: usize = 32;
+pub(crate) const MAX_FLAWS: usize = 32;
 
 /// A JSON body that a peer sends.
 pub trait Body: DeserializeOwned {
@@ -35,8 +35,10 @@ pub trait Body: DeserializeOwned {
         // serde would also take an array for a struct.
         let is_object = json.trim_ascii_start().starts_with(b"{");
         match serde_json::from_slice(json) {
-            Ok(value) if is_object => Ok((Lenient { value, ignored: Vec::new() }, None)),
-            direct => salvage(json, direct.err()).map(|(body, tree)| (body, Some(tree))),
+            Ok(value) if is_object && !spelling::has_slips(json) => {
+                Ok((Lenient { value, ignored: Vec::new() }, None))
+            }
+            _ => salvage(json).map(|(body, tree)| (body, Some(tree))),
         }
     }
 }
@@ -89,7 +91,7 @@ impl<T> Lenient<T> {
     /// Refuses a flawed body, as TS 29.500 5.2.7.2 recommends, unless it is about an emergency.
     pub fn strict_unless(self, emergency: bool) -> Result<Self, BodyError> {
         match self.ignored.first() {
-            Some(flaw) if !emergency => Err(BodyError::OptionalIncorrect(flaw.clone())),
+            Some(flaw) if !emergency => Err(flaw.clone().into()),
             _ => Ok(self),
         }
     }
@@ -109,6 +111,16 @@ impl Flaw {
     }
 }
 
+/// For a request that is no emergency, and so does not go ahead with a flaw.
+impl From<Flaw> for BodyError {
+    fn from(flaw: Flaw) -> Self {
+        match flaw.reason == spelling::REPEATED {
+            true => Self::InvalidFormat(flaw.to_string()),
+            false => Self::OptionalIncorrect(flaw),
+        }
+    }
+}
+
 impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.pointer, self.reason)
@@ -116,16 +128,13 @@ impl fmt::Display for Flaw {
 }
 
 /// The slow path: removes one wrong member at a time until the rest can be read.
-fn salvage<T: Body>(
-    json: &[u8],
-    direct: Option<serde_json::Error>,
-) -> Result<(Lenient<T>, Value), BodyError> {
+fn salvage<T: Body>(json: &[u8]) -> Result<(Lenient<T>, Value), BodyError> {
     // RFC 8259 8.1. serde would complain of the first character.
     if matches!(json, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..]) {
         return Err(BodyError::InvalidFormat("not UTF-8, as JSON must be; it looks like UTF-16".into()));
     }
-    let mut tree: Value = serde_json::from_slice(json)
-        .map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))?;
+    let (mut tree, mut ignored) =
+        spelling::read(json).map_err(|error| BodyError::InvalidFormat(format!("not valid JSON: {error}")))?;
     if !tree.is_object() {
         return Err(BodyError::InvalidFormat(format!("not a JSON object, as {} is", T::NAME)));
     }
@@ -135,15 +144,12 @@ fn salvage<T: Body>(
         return Err(BodyError::MandatoryMissing { pointer, body: T::NAME });
     }
 
-    let mut ignored = Vec::new();
     // The complaint about a string that is being tried again without its quotes.
     let mut unquoted: Option<Flaw> = None;
-    for pass in 0..2 * MAX_FLAWS {
-        let error = match (serde_path_to_error::deserialize(&tree), &direct) {
-            // Only a repeated key fails as text and passes as a tree. It has two readings.
-            (Ok(_), Some(error)) if pass == 0 => return Err(BodyError::InvalidFormat(error.to_string())),
-            (Ok(value), _) => return Ok((Lenient { value, ignored }, tree)),
-            (Err(error), _) => error,
+    for _ in 0..2 * MAX_FLAWS {
+        let error = match serde_path_to_error::deserialize(&tree) {
+            Ok(value) => return Ok((Lenient { value, ignored }, tree)),
+            Err(error) => error,
         };
         let pointer = pointer_to(error.path());
         let flaw = Flaw::new(&pointer, error.inner());

@@ -38,8 +38,10 @@ pub enum Upload {
     /// The files that the PCF's own configuration names.
     Configured,
     Candidate(Candidate),
-    /// For the active component.
-    Settings(SignedFile),
+    /// With the active settings if it is a version of the active policy, and else with its own.
+    Successor(Candidate),
+    /// For the active component. `None` is its defaults.
+    Settings(Option<SignedFile>),
 }
 
 /// The state after a command, or why it was refused.
@@ -73,6 +75,8 @@ pub struct PolicyStatus {
     /// Those that it declares.
     pub switches: Switches,
     pub since: u64,
+    /// What the guards correct in it.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

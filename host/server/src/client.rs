@@ -1,24 +1,49 @@
 //! Requests to SMFs, application functions and the NRF.
 
-use std::{error::Error, time::Duration};
+use std::{
+    collections::HashMap,
+    error::Error,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::{Method, Request, body::Bytes};
+use hyper::{HeaderMap, Method, Request, body::Bytes, header::RETRY_AFTER, http::uri::Authority};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+use parking_lot::Mutex;
 
 use crate::{Config, Core};
 
 /// An answer that is larger says nothing that we need.
 const MAX_ANSWER: usize = 256 << 10;
+/// Beyond this many, idle connections are closed.
+const MAX_LINKS: usize = 1024;
 
-/// Keeps one HTTP/2 connection for each peer, so that no peer can hold up another.
+/// Connects when it is first used, and again after the peer has hung up.
+type Link = Arc<legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>>;
+
+/// Keeps two HTTP/2 connections for each peer, one of them for emergencies. Neither a peer nor its
+/// limit on streams can then hold up what it should not.
 pub(crate) struct Client {
-    http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    connector: HttpsConnector<HttpConnector>,
+    links: Mutex<HashMap<(Option<Authority>, bool), Link>>,
     timeout: Duration,
+}
+
+pub(crate) struct Answer {
+    pub(crate) status: u16,
+    pub(crate) body: Bytes,
+    /// In seconds.
+    pub(crate) retry_after: Option<u32>,
+}
+
+pub(crate) struct NoAnswer {
+    pub(crate) cause: String,
+    pub(crate) may_have_arrived: bool,
 }
 
 pub(crate) struct Outgoing<'a> {
@@ -27,11 +52,11 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) content_type: &'static str,
     pub(crate) body: Bytes,
     pub(crate) priority: Option<u8>,
+    pub(crate) emergency: bool,
 }
 
 impl Core {
-    /// The answer's status and body, or why there is none.
-    pub(crate) async fn send(&self, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
+    pub(crate) async fn send(&self, outgoing: &Outgoing<'_>) -> Result<Answer, NoAnswer> {
         self.tls.load_full().client.send(outgoing).await
     }
 }
@@ -48,41 +73,78 @@ impl Client {
             .https_or_http()
             .enable_http2()
             .wrap_connector(connector);
-        let http = legacy::Client::builder(TokioExecutor::new())
+        Self { connector, links: Mutex::default(), timeout }
+    }
+
+    async fn send(&self, outgoing: &Outgoing<'_>) -> Result<Answer, NoAnswer> {
+        let request = outgoing.request().map_err(|error| NoAnswer::unsent(&error.to_string()))?;
+        let key = (request.uri().authority().cloned(), outgoing.emergency);
+        let link = self.link(&key);
+        let exchange = async {
+            let (head, body) = link.request(request).await?.into_parts();
+            let body = Limited::new(body, MAX_ANSWER).collect().await.map(|body| body.to_bytes());
+            let retry_after = retry_after(&head.headers);
+            Ok(Answer { status: head.status.as_u16(), body: body.unwrap_or_default(), retry_after })
+        };
+        // An emergency's next try is then made within the timeout, however late this one was lost.
+        let timeout = if outgoing.emergency { self.timeout * 3 / 4 } else { self.timeout };
+        // Dropping the exchange resets its stream, so a peer that has only stalled will not act on it.
+        let Ok(answer) = tokio::time::timeout(timeout, exchange).await else {
+            self.links.lock().retain(|_, kept| !Arc::ptr_eq(kept, &link));
+            return Err(NoAnswer {
+                cause: format!("no answer in {} ms", timeout.as_millis()),
+                may_have_arrived: true,
+            });
+        };
+        answer.map_err(|error: legacy::Error| NoAnswer {
+            may_have_arrived: !error.is_connect(),
+            ..NoAnswer::unsent(&root_cause(&error))
+        })
+    }
+
+    fn link(&self, key: &(Option<Authority>, bool)) -> Link {
+        let mut links = self.links.lock();
+        if let Some(link) = links.get(key) {
+            return link.clone();
+        }
+        if links.len() >= MAX_LINKS {
+            links.retain(|_, link| Arc::strong_count(link) > 1);
+        }
+        let link = legacy::Client::builder(TokioExecutor::new())
             .http2_only(true)
             .timer(TokioTimer::new())
             .pool_timer(TokioTimer::new())
-            // A peer that went away without a word is found out, and its connection replaced.
-            .http2_keep_alive_interval(timeout)
-            .http2_keep_alive_timeout(2 * timeout)
-            .build(connector);
-        Self { http, timeout }
+            .build(self.connector.clone());
+        links.entry(key.clone()).or_insert(link.into()).clone()
     }
+}
 
-    async fn send(&self, outgoing: &Outgoing<'_>) -> Result<(u16, Bytes), String> {
-        let exchange = async {
-            // TS 29.500 5.2.2.2: the user agent begins with the sender's type.
-            let mut request =
-                Request::builder().method(&outgoing.method).uri(outgoing.uri).header("user-agent", "PCF");
-            if !outgoing.body.is_empty() {
-                request = request.header("content-type", outgoing.content_type);
-            }
-            if let Some(priority) = outgoing.priority {
-                request = request.header(crate::sbi::PRIORITY, u16::from(priority));
-            }
-            let response = self.http.request(request.body(outgoing.body.clone().into())?).await?;
-            let status = response.status().as_u16();
-            let body = Limited::new(response.into_body(), MAX_ANSWER).collect().await;
-            Ok::<_, Box<dyn Error + Send + Sync>>((
-                status,
-                body.map(|body| body.to_bytes()).unwrap_or_default(),
-            ))
-        };
-        match tokio::time::timeout(self.timeout, exchange).await {
-            Ok(answer) => answer.map_err(|error| arpeggio_text::one_line(&root_cause(&*error), 300)),
-            Err(_) => Err(format!("no answer in {} ms", self.timeout.as_millis())),
+impl Outgoing<'_> {
+    fn request(&self) -> Result<Request<Full<Bytes>>, hyper::http::Error> {
+        // TS 29.500 5.2.2.2: the user agent begins with the sender's type.
+        let mut request = Request::builder().method(&self.method).uri(self.uri).header("user-agent", "PCF");
+        if !self.body.is_empty() {
+            request = request.header("content-type", self.content_type);
         }
+        if let Some(priority) = self.priority {
+            request = request.header(crate::sbi::PRIORITY, u16::from(priority));
+        }
+        request.body(self.body.clone().into())
     }
+}
+
+impl NoAnswer {
+    pub(crate) fn unsent(cause: &str) -> Self {
+        Self { cause: arpeggio_text::one_line(cause, 300), may_have_arrived: false }
+    }
+}
+
+/// Seconds or a date (RFC 9110 10.2.3).
+fn retry_after(headers: &HeaderMap) -> Option<u32> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    let seconds = text.parse().ok().or_else(|| Some(until_date()?.as_secs() + 1))?;
+    Some(seconds.try_into().unwrap_or(u32::MAX))
 }
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {

@@ -44,6 +44,9 @@ impl Core {
         need: Need<'_>,
         patience: Patience,
     ) -> Fate {
+        if self.pcf.has_new_waits() {
+            self.has_new_waits.notify_one();
+        }
         let Effects { callbacks, receipts } = effects;
         let patience = patience.short_if(matches!(need, Need::Emergency | Need::Urgent));
         if !self.store.until(patience, || receipts.iter().all(Receipt::is_settled)).await {

@@ -20,6 +20,8 @@ pub use crate::store::Url;
 pub struct Config {
     pub engine: arpeggio_engine::Config,
     pub pcf: arpeggio_pcf::Config,
+    /// `emergency.destinations` is there, even if it is empty.
+    pub has_chosen_destinations: bool,
     pub sbi: Sbi,
     pub tls: Tls,
     pub store: Store,
@@ -40,6 +42,7 @@ pub struct Sbi {
     pub max_connections: NonZeroU32,
     pub callback_hosts: Option<AllowList>,
     pub callback_timeout_ms: NonZeroU32,
+    pub notify_gap_ms: u32,
     pub reapply_per_s: NonZeroU32,
 }
 
@@ -113,6 +116,7 @@ impl Default for Sbi {
             max_connections: count::<512>(),
             callback_hosts: None,
             callback_timeout_ms: count::<2000>(),
+            notify_gap_ms: 100,
             reapply_per_s: count::<1000>(),
         }
     }
@@ -124,8 +128,12 @@ impl Config {
         let (is_exposed, has_tls) = (!self.sbi.is_on_loopback(), self.tls.certificate.is_some());
         let warnings = [
             (
-                self.pcf.destinations.is_empty(),
-                "`emergency.destinations` is empty, so no rule confines emergency sessions (TS 29.512 4.2.2.9)",
+                !self.has_chosen_destinations,
+                "`emergency.destinations` is empty, so no rule confines emergency sessions (TS 29.512 4.2.2.9); set it, to `[]` if that is meant",
+            ),
+            (
+                self.pcf.destinations.len() > 8,
+                "`emergency.destinations` has more than 8 entries, which can abort Open5GS's SMF; use prefixes",
             ),
             (
                 is_exposed && !has_tls,

@@ -35,25 +35,19 @@ enum Job {
 
 struct Writer {
     path: PathBuf,
-    file: File,
+    /// `None` after a failure.
+    file: Option<File>,
     max_bytes: u64,
 }
 
 impl DecisionLog {
     pub(crate) fn open(config: &config::DecisionLog, metrics: Arc<Metrics>) -> io::Result<Option<Self>> {
         let Some(path) = &config.path else { return Ok(None) };
-        // A full disk must not stop a restart. The writer sees that this is not its file, and tries again.
-        let stand_in = |error: io::Error| match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => File::open("/dev/null"),
-            _ => Err(error),
-        };
-        let writer = Writer {
-            file: open(path).or_else(stand_in)?,
-            path: path.clone(),
-            max_bytes: u64::from(config.max_mib.get()) << 20,
-        };
         let (queue, jobs) = sync_channel(QUEUE);
         let log = Self { queue, metrics, problem: Arc::default() };
+        // No call needs the log. The writer tries again with each record.
+        let file = open(path).inspect_err(|error| report(&log.problem, Some(error.to_string()))).ok();
+        let writer = Writer { file, path: path.clone(), max_bytes: u64::from(config.max_mib.get()) << 20 };
         let (metrics, problem, mask) = (log.metrics.clone(), log.problem.clone(), config.mask);
         std::thread::Builder::new()
             .name("decision-log".into())
@@ -93,17 +87,15 @@ impl Writer {
                     Job::Mark(mark) => marks.push(mark),
                 }
             }
-            let has_failed = problem.lock().is_some();
-            let cause = self.append(&lines, has_failed).err().map(|error| error.to_string());
+            let cause = self.append(&lines).err().map(|error| error.to_string());
             if cause.is_some() { &metrics.records_dropped } else { &metrics.records_written }.inc_by(count);
-            if std::mem::replace(&mut *problem.lock(), cause.clone()) != cause && cause.is_some() {
-                warn!(cause, "cannot write the decision log; dropping records");
-            }
+            report(problem, cause);
         }
     }
 
-    fn append(&mut self, lines: &[u8], after_failure: bool) -> io::Result<()> {
-        let own = self.file.metadata()?;
+    fn append(&mut self, lines: &[u8]) -> io::Result<()> {
+        let mut file = self.file.take().map_or_else(|| open(&self.path), Ok)?;
+        let own = file.metadata()?;
         let is_moved =
             !fs::metadata(&self.path).is_ok_and(|named| (named.dev(), named.ino()) == (own.dev(), own.ino()));
         let is_full = own.is_file() && own.len() + lines.len() as u64 > self.max_bytes;
@@ -111,10 +103,18 @@ impl Writer {
             fs::rename(&self.path, self.path.with_added_extension("1"))?;
         }
         // logrotate needs to send no signal.
-        if is_moved || is_full || after_failure {
-            self.file = open(&self.path)?;
+        if is_moved || is_full {
+            file = open(&self.path)?;
         }
-        self.file.write_all(lines)
+        file.write_all(lines)?;
+        self.file = Some(file);
+        Ok(())
+    }
+}
+
+fn report(problem: &Mutex<Option<String>>, cause: Option<String>) {
+    if std::mem::replace(&mut *problem.lock(), cause.clone()) != cause && cause.is_some() {
+        warn!(cause, "cannot write the decision log; dropping records");
     }
 }
 

@@ -4,7 +4,7 @@ mod stored;
 
 use std::sync::Arc;
 
-use arpeggio_engine::{BUILTIN, Candidate, Engine, Loader, Policy, SignedFile};
+use arpeggio_engine::{BUILTIN, Candidate, Engine, Loader, Policy, Settings, SignedFile};
 use parking_lot::Mutex;
 use tracing::{error, info, warn};
 
@@ -14,6 +14,8 @@ use crate::{
     admin::{PolicyStatus, Upload},
     shadow::Shadow,
 };
+
+const NO_SETTINGS: &str = "its settings file is empty or missing; if the defaults are meant, send SIGHUP or run `arpeggio policy load`";
 
 pub(crate) struct Deployment {
     loader: Loader,
@@ -28,14 +30,26 @@ pub(crate) struct Deployment {
 struct State {
     active: Deployed,
     previous: Option<Deployed>,
+    /// The last that passed probation, if `previous` did not.
+    proven: Option<Deployed>,
     /// Why the active policy is not the one that the operator last asked for.
     problem: Option<String>,
+    /// Why the configured files, as they are now, are not loaded.
+    refusal: Option<String>,
     /// The [`Deployed::fingerprint`] of the configured policy, when it was last loaded.
     configured: Option<String>,
     /// The store's record that this state goes back to.
     stored: Option<Arc<[u8]>>,
     /// The store has been read, and its policies compiled.
     has_adopted: bool,
+}
+
+/// Why the configured files are read again.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reason {
+    Asked,
+    /// Something about them has changed, if only their mode.
+    Touched,
 }
 
 #[derive(Clone)]
@@ -68,7 +82,9 @@ impl Deployment {
         let state = Mutex::new(State {
             active,
             previous: None,
-            problem,
+            proven: None,
+            problem: None,
+            refusal: problem,
             configured: fingerprint,
             stored: None,
             has_adopted: false,
@@ -80,7 +96,8 @@ impl Deployment {
     }
 
     pub(crate) fn problem(&self) -> Option<String> {
-        self.state.lock().problem.clone()
+        let state = self.state.lock();
+        state.refusal.clone().or_else(|| state.problem.clone())
     }
 
     /// Of the active and the previous policy.
@@ -90,10 +107,47 @@ impl Deployment {
     }
 }
 
+impl State {
+    /// Whether the configured files have lost their settings, as when a script has truncated them.
+    fn would_lose_settings(&self, configured: &Deployed) -> bool {
+        let had_none = self
+            .configured
+            .as_ref()
+            .is_some_and(|it| it.ends_with(&configured.policy.info().settings_digest));
+        !configured.has_settings() && !had_none && self.active.has_settings()
+    }
+}
+
 impl Deployed {
     fn load(candidate: Candidate, loader: &Loader) -> Result<Self, String> {
         let policy = loader.admit(&candidate).map_err(|error| format!("{candidate} {error}"))?;
+        policy.warnings().iter().for_each(|warning| warn!(policy = %policy.info(), "{warning}"));
         Ok(Self { candidate: Arc::new(candidate), policy, since: crate::now() })
+    }
+
+    /// A policy names itself only once it is loaded, so this may take two tries.
+    fn load_successor(candidate: Candidate, active: &Self, loader: &Loader) -> Result<Self, String> {
+        let is_version = |deployed: &Self| deployed.policy.info().name == active.policy.info().name;
+        if candidate.settings == active.candidate.settings {
+            return Self::load(candidate, loader);
+        }
+        let heir = Self::load(
+            Candidate::new(candidate.component.clone(), active.candidate.settings.clone()),
+            loader,
+        );
+        if heir.as_ref().is_ok_and(is_version) {
+            return heir;
+        }
+        match (heir, Self::load(candidate, loader)) {
+            (Err(problem), Ok(own)) if is_version(&own) => {
+                Err(format!("{problem}; those are the active settings, so give --settings or --no-settings"))
+            }
+            (_, own) => own,
+        }
+    }
+
+    fn has_settings(&self) -> bool {
+        self.candidate.read_settings().is_ok_and(|settings| settings.json() != Settings::default().json())
     }
 
     fn is_builtin(&self) -> bool {
@@ -117,6 +171,7 @@ impl Deployed {
             settings: self.candidate.settings_name(),
             switches: info.switches,
             since: self.since,
+            warnings: self.policy.warnings().into(),
         }
     }
 }
@@ -130,12 +185,27 @@ impl Core {
     }
 
     /// The same for the files that the configuration names.
-    pub(crate) async fn reload(&self) -> Result<(), String> {
+    pub(crate) async fn reload(&self, reason: Reason) -> Result<(), String> {
         let _changing = self.deployment.changing.lock().await;
         let admitted = self.admit(Upload::Configured).await;
-        self.deployment.state.lock().problem = admitted.as_ref().err().map(|problem| not_active(problem));
-        let deployed = admitted?;
-        self.deployment.state.lock().configured = Some(deployed.fingerprint());
+        let deployed = {
+            let mut state = self.deployment.state.lock();
+            state.refusal = admitted.as_ref().err().map(|problem| not_active(problem));
+            let deployed = admitted?;
+            // What they say may have been rolled back or replaced since, and must not return by itself.
+            if reason == Reason::Touched && state.configured == Some(deployed.fingerprint()) {
+                info!("the configured policy is unchanged");
+                return Ok(());
+            }
+            if reason == Reason::Touched && state.would_lose_settings(&deployed) {
+                self.metrics.policy_changed("refused");
+                warn!(problem = NO_SETTINGS, "refused a policy; the active one stays");
+                state.refusal = Some(not_active(NO_SETTINGS));
+                return Err(NO_SETTINGS.into());
+            }
+            (state.problem, state.configured) = (None, Some(deployed.fingerprint()));
+            deployed
+        };
         // A file that was only touched must not cost the operator the way back.
         if deployed.policy.info() == self.pcf.decider().engine.active().info() {
             self.keep_active(&mut self.deployment.state.lock());
@@ -194,7 +264,17 @@ impl Core {
     fn go_back(&self, only_from: Option<&Policy>) -> Option<(Policy, Policy)> {
         let mut state = self.deployment.state.lock();
         let from = state.active.policy.clone();
-        let previous = state.previous.take_if(|_| only_from.is_none_or(|only| only.info() == from.info()))?;
+        let previous = match only_from {
+            Some(faulty) if faulty.info() != from.info() => return None,
+            // The previous one may be as bad, and not found out only because it was replaced in time.
+            Some(_) => {
+                state.proven.take().filter(|it| it.policy.info() != from.info()).or(state.previous.take())
+            }
+            None => {
+                let proven = state.proven.take();
+                std::mem::replace(&mut state.previous, proven)
+            }
+        }?;
         self.put_in_charge(&mut state, Deployed { since: crate::now(), ..previous });
         self.save(&mut state);
         Some((from, state.active.policy.clone()))
@@ -203,13 +283,19 @@ impl Core {
     /// Reads and compiles on a thread of its own, off the path of requests.
     async fn admit(&self, upload: Upload) -> Result<Deployed, String> {
         let Deployment { loader, configured, state, .. } = &self.deployment;
-        let (loader, configured, active) =
-            (loader.clone(), configured.clone(), state.lock().active.candidate.clone());
+        let (loader, configured) = (loader.clone(), configured.clone());
+        let (active, is_stand_in) = {
+            let state = state.lock();
+            (state.active.clone(), state.configured.is_none() && state.active.candidate.settings.is_none())
+        };
         let admitted = tokio::task::spawn_blocking(move || {
             let candidate = match upload {
                 Upload::Configured => configured.read()?,
-                Upload::Candidate(candidate) => candidate,
-                Upload::Settings(settings) => Candidate::new(active.component.clone(), Some(settings)),
+                Upload::Successor(new) if !is_stand_in => {
+                    return Deployed::load_successor(new, &active, &loader);
+                }
+                Upload::Candidate(candidate) | Upload::Successor(candidate) => candidate,
+                Upload::Settings(settings) => Candidate::new(active.candidate.component.clone(), settings),
             };
             Deployed::load(candidate, &loader)
         });
@@ -221,14 +307,18 @@ impl Core {
 
     fn activate(&self, deployed: Deployed) {
         let mut state = self.deployment.state.lock();
-        state.problem = None;
+        (state.problem, state.refusal) = (None, None);
         // A deployment that is tried twice must not cost the operator the way back.
         if state.previous.is_some() && deployed.policy.info() == state.active.policy.info() {
             return self.keep_active(&mut state);
         }
         self.metrics.policy_changed("loaded");
         info!(policy = %deployed.policy.info(), settings = deployed.candidate.settings_name(), "activated a policy");
-        state.previous = Some(state.active.clone());
+        let has_passed =
+            crate::now().saturating_sub(state.active.since) >= self.config.rollback.probation_s.into();
+        let active = state.active.clone();
+        let before = state.previous.replace(active);
+        state.proven = state.proven.take().or(before).filter(|_| !has_passed);
         self.put_in_charge(&mut state, deployed);
         self.save(&mut state);
     }

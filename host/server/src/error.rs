@@ -23,14 +23,9 @@ pub enum StartError {
         /// The system's reason.
         cause: io::Error,
     },
-    /// The decision log cannot be opened.
-    #[error("cannot write to `{}` for `decision_log.path`: {cause}", path.display())]
-    DecisionLog {
-        /// Its path.
-        path: std::path::PathBuf,
-        /// The system's reason.
-        cause: io::Error,
-    },
+    /// Two would take each other's commands, and perhaps write to one store.
+    #[error("cannot listen on `{0}` for `admin.socket`: another PCF is running there")]
+    SecondPcf(String),
     /// A certificate or key cannot be used. Serving without would let anyone in.
     #[error(transparent)]
     Tls(#[from] TlsError),

@@ -35,6 +35,11 @@ mod throttle;
 mod tls;
 mod watch;
 
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant, UNIX_EPOCH},
+};
+
 use self::shared::Core;
 pub use self::{
     coalesce::Coalescing, config::Config, error::StartError, reload::Configured, server::Server,
@@ -49,4 +54,11 @@ fn random() -> u64 {
 /// In seconds since 1970.
 fn now() -> u64 {
     arpeggio_engine::model::Arrival::now().time
+}
+
+/// In milliseconds since 1970. It does not follow when the system's clock is set.
+fn steady_ms() -> u64 {
+    static START: LazyLock<(Instant, Duration)> =
+        LazyLock::new(|| (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default()));
+    (START.1 + START.0.elapsed()).as_millis().try_into().unwrap_or(u64::MAX)
 }

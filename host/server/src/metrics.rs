@@ -45,6 +45,9 @@ pub(crate) struct Gauges<'a> {
     pub(crate) policy: &'a PolicyInfo,
     pub(crate) switches: &'a Switches,
     pub(crate) counts: Counts,
+    pub(crate) policy_warnings: usize,
+    /// Callbacks about emergencies, and others.
+    pub(crate) undelivered: (usize, usize),
     pub(crate) unsaved: usize,
     pub(crate) is_store_well: bool,
     pub(crate) is_degraded: bool,
@@ -140,7 +143,7 @@ impl Metrics {
             "Requests on N7 and N5; 503 means shed, or that the store is down",
             self.requests.clone(),
         );
-        registry.register("callbacks", "Callbacks, after their retries", self.callbacks.clone());
+        registry.register("callbacks", "Tries of callbacks", self.callbacks.clone());
         registry.register("policy_changes", "Loads, refusals and rollbacks", self.changes.clone());
         registry.register(
             "shadow_decisions",
@@ -179,6 +182,13 @@ impl Metrics {
             ("sessions", "PDU sessions", now.counts.sessions),
             ("emergency_sessions", "Emergency PDU sessions", now.counts.emergency_sessions),
             ("app_sessions", "Application sessions", now.counts.app_sessions),
+            (
+                "policy_warnings",
+                "Kinds of answer that the guards correct in the active policy",
+                now.policy_warnings,
+            ),
+            ("undelivered", "Callbacks that wait or are on their way", now.undelivered.0 + now.undelivered.1),
+            ("undelivered_emergencies", "Those of them that are about an emergency", now.undelivered.0),
             ("store_up", "0 while the store is full, slow or down", now.is_store_well.into()),
             ("store_unsaved_sessions", "Sessions with changes that the store does not have", now.unsaved),
             ("degraded", "1 while /readyz names a problem", now.is_degraded.into()),

@@ -11,7 +11,10 @@ use serde_json::{Value, json};
 use tracing::{info, warn};
 use uuid::Uuid;
 
-use crate::{Core, client::Outgoing};
+use crate::{
+    Core,
+    client::{Answer, Outgoing},
+};
 
 const HEARTBEAT_SECONDS: u64 = 10;
 const RETRY: Duration = Duration::from_secs(1);
@@ -86,10 +89,11 @@ impl Registration<'_> {
         body: Option<&Value>,
     ) -> Result<Bytes, String> {
         let body = body.map(|body| body.to_string().into()).unwrap_or_default();
-        match self.core.send(&Outgoing { method, uri: &self.uri, content_type, body, priority: None }).await?
-        {
-            (200..300, answer) => Ok(answer),
-            (status, _) => Err(format!("status {status}")),
+        let outgoing =
+            Outgoing { method, uri: &self.uri, content_type, body, priority: None, emergency: false };
+        match self.core.send(&outgoing).await.map_err(|failure| failure.cause)? {
+            Answer { status: 200..300, body, .. } => Ok(body),
+            Answer { status, .. } => Err(format!("status {status}")),
         }
     }
 }

@@ -46,7 +46,7 @@ impl Observed {
         let start = Instant::now();
         let decision = decide();
         self.metrics.decided(point, emergency, &decision, start.elapsed());
-        self.probation.count(&decision);
+        self.probation.count(&decision, emergency);
 
         let (by, reason) = (decision.decided_by.name(), decision.reason.as_ref());
         let rejected = decision.verdict.as_ref().err().map(|rejection| rejection.cause.as_ref());

@@ -9,7 +9,7 @@ use hyper_util::{
     server::conn::auto,
 };
 
-use crate::{Core, TlsError, listener::Listener, metrics::Gauges};
+use crate::{Core, listener::Listener, metrics::Gauges};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -43,6 +43,8 @@ fn answer(core: &Core, path: &str) -> Result<Response<Full<Bytes>>, Infallible> 
                 policy: policy.info(),
                 switches: &switches,
                 counts,
+                policy_warnings: policy.warnings().len(),
+                undelivered: core.pcf.undelivered(),
                 unsaved: core.pcf.unsaved_count(),
                 is_store_well: core.store.problem().is_none(),
                 is_degraded: !problems.is_empty(),
@@ -72,11 +74,12 @@ impl Core {
         let nrf =
             self.nrf_problem.lock().as_ref().map(|cause| format!("not registered with the NRF: {cause}"));
         let log = self.pcf.decider().log.as_ref().and_then(|log| log.problem());
-        let expired = self.tls.load().has_expired().then(|| TlsError::Expired.to_string());
+        let dates = self.tls.load().check_dates().err().map(|error| error.to_string());
         let tls = self.tls_problem.lock().clone();
-        [self.store.problem(), self.deployment.problem(), self.adoption_problem(), expired, tls, nrf, log]
+        [self.store.problem(), self.deployment.problem(), self.adoption_problem(), dates, tls, nrf, log]
             .into_iter()
             .flatten()
+            .chain(self.socket_problems.lock().values().cloned())
             .collect()
     }
 }

@@ -8,6 +8,7 @@ use tracing::info;
 
 use crate::{
     Core,
+    deployment::Reason,
     watch::{POLL, Watch},
 };
 
@@ -42,7 +43,7 @@ pub(crate) async fn watch(core: Arc<Core>, mut hangup: Signal) {
             info!(on = if is_asked { "SIGHUP" } else { "a changed file" }, "reloading the policy");
             files.mark_as_used();
             // A refusal is logged and shown by `policy status`.
-            let _ = core.reload().await;
+            let _ = core.reload(if is_asked { Reason::Asked } else { Reason::Touched }).await;
         }
     }
 }

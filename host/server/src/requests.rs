@@ -16,7 +16,7 @@ pub(crate) async fn handle(core: &Arc<Core>, message: &Message<'_>, operation: O
     loop {
         let request = match read(core, message, operation, patience).await {
             Ok(request) => request,
-            Err(refusal) => return logged(message, operation, false, *refusal),
+            Err(refusal) => return logged(message, operation, refusal.refuses_emergency, *refusal),
         };
         let need = need(&request, message, operation);
         let Some(_turn) = core.backlog.turn(&request).await else {
@@ -90,7 +90,12 @@ fn logged(message: &Message, operation: Option<Operation>, emergency: bool, repl
     if emergency {
         let resource =
             reply.header("location").map_or(message.path, |uri| uri.trim_start_matches(message.api_root));
-        info!(operation, status, cause, resource, "answered an emergency request");
+        if status < 400 {
+            info!(operation, status, resource, "answered an emergency request");
+        } else {
+            let member = reply.wrong_member.as_deref();
+            warn!(operation, status, cause, member, resource, "refused an emergency request");
+        }
         // The place alone: the reason may quote an identity.
         reply
             .ignored

@@ -5,14 +5,16 @@ use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Durat
 use arpeggio_pcf::{MAX_BODY, Message, Operation, ProblemDetails, Reply};
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::{
-    Request, Response, StatusCode,
+    Request, Response, StatusCode, Version,
     body::{Body, Bytes, Incoming},
     header::HeaderValue,
     http::request::Parts,
-    server::conn::http2,
     service::service_fn,
 };
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -33,6 +35,8 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 const STREAMS: u32 = 4096;
 /// Room for the bodies of that many, for the same reason.
 const WINDOW: u32 = STREAMS * 2048;
+/// At a shutdown, for what a peer has sent before it read our GOAWAY, and for our last answers.
+const LAST_WORDS: Duration = Duration::from_millis(50);
 
 /// What the requests of one connection share.
 struct Connection {
@@ -42,10 +46,10 @@ struct Connection {
 }
 
 pub(crate) async fn serve(core: Arc<Core>, mut listener: Listener) {
-    while let Some((stream, seat)) = core.stopping.run_until_cancelled(listener.accept()).await {
+    while let Some((stream, seat)) = core.closing.run_until_cancelled(listener.accept()).await {
         let local = stream.local_addr().unwrap_or(listener.address);
         let connection = Arc::new(Connection { core: core.clone(), seat, local });
-        core.tasks.spawn(async move { connection.seat.hold(secure(&connection, stream)).await });
+        core.connections.spawn(async move { connection.seat.hold(secure(&connection, stream)).await });
     }
 }
 
@@ -53,7 +57,7 @@ async fn secure(connection: &Arc<Connection>, stream: TcpStream) {
     let core = &connection.core;
     let Some(acceptor) = core.tls.load().acceptor.clone() else { return converse(connection, stream).await };
     let peer = stream.peer_addr().ok().map(|peer| peer.ip().to_string());
-    match core.stopping.run_until_cancelled(acceptor.accept(stream)).await {
+    match core.closing.run_until_cancelled(acceptor.accept(stream)).await {
         Some(Ok(stream)) => converse(connection, stream).await,
         Some(Err(error)) => {
             core.metrics.handshakes_failed.inc();
@@ -72,23 +76,31 @@ async fn converse(
 ) {
     let core = &connection.core;
     let service = service_fn(|request| answer(connection.clone(), core.backlog.join(), request));
-    let mut options = http2::Builder::new(TokioExecutor::new());
+    let mut options = auto::Builder::new(TokioExecutor::new());
+    options.http1().keep_alive(false);
     options
+        .http2()
         .timer(TokioTimer::new())
         .max_concurrent_streams(STREAMS)
+        // An SMF gives up on all that it sent while we stalled. That is no attack.
+        .max_pending_accept_reset_streams(16 * STREAMS as usize)
         .initial_connection_window_size(WINDOW)
         .keep_alive_interval(Duration::from_secs(30));
     let mut connection = pin!(options.serve_connection(TokioIo::new(Coalescing::new(stream)), service));
 
-    let outcome = match core.stopping.run_until_cancelled(connection.as_mut()).await {
-        Some(outcome) => outcome,
-        None => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
-        }
+    if let Some(outcome) = core.closing.run_until_cancelled(connection.as_mut()).await {
+        return outcome.unwrap_or_else(|error| debug!(%error, "a connection failed"));
+    }
+    connection.as_mut().graceful_shutdown();
+    // A peer that never confirms the GOAWAY must not keep the next PCF from the port.
+    let has_answered_all = async {
+        tokio::time::sleep(LAST_WORDS).await;
+        core.requests.wait().await;
+        tokio::time::sleep(LAST_WORDS).await;
     };
-    if let Err(error) = outcome {
-        debug!(%error, "a connection failed; a client must speak HTTP/2 with prior knowledge");
+    tokio::select! {
+        _ = connection => {}
+        () = has_answered_all => {}
     }
 }
 
@@ -100,7 +112,11 @@ async fn answer(
     drop(queued);
     let Connection { core, seat, local } = &*connection;
     let (head, body) = request.into_parts();
-    let body = read_body(body).await;
+    let mut body = read_body(body).await;
+    let _under_way = core.requests.token();
+    if head.version != Version::HTTP_2 {
+        body = Err(wrong_version(core));
+    }
     let scheme = core.config.tls.scheme();
     let api_root = match (&core.config.sbi.api_root, head.uri.authority()) {
         (Some(root), _) => root.to_string(),
@@ -124,6 +140,18 @@ async fn answer(
     Ok(response(reply))
 }
 
+/// TS 29.500 5.2.1
+fn wrong_version(core: &Core) -> ProblemDetails {
+    let how = match core.config.tls.certificate {
+        Some(_) => "offer `h2` in ALPN, as `curl --http2` does",
+        None => "use it with prior knowledge, as `curl --http2-prior-knowledge` does",
+    };
+    if core.handshake_warnings.allows() {
+        warn!("refused a request in HTTP/1; a client must speak HTTP/2: {how}");
+    }
+    ProblemDetails::new(505, "", format!("N7 and N5 take only HTTP/2; {how}"))
+}
+
 async fn read_body(body: Incoming) -> Result<Bytes, ProblemDetails> {
     let too_large = || ProblemDetails::new(413, "", format!("a body may have {MAX_BODY} bytes at most"));
     if body.size_hint().lower() > MAX_BODY as u64 {
@@ -144,6 +172,7 @@ fn message<'a>(head: &'a Parts, body: &'a [u8], api_root: &'a str) -> Message<'a
     message.content_type = header("content-type");
     message.priority = header(PRIORITY);
     message.origination_timestamp = header("3gpp-sbi-origination-timestamp");
+    message.user_agent = header("user-agent");
     message.api_root = api_root;
     message.time = crate::now();
     message

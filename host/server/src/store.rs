@@ -130,6 +130,10 @@ impl Store {
         self.state.lock().is_within_reach(self.timeout)
     }
 
+    pub(crate) fn takes_ordinary_changes(&self) -> bool {
+        !self.exists() || self.is_within_reach() && !self.is_full()
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.exists() && self.state.lock().is_full
     }

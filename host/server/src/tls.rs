@@ -7,7 +7,9 @@ use std::{
 };
 
 use rustls::{
-    CertificateError, ClientConfig, RootCertStore, ServerConfig,
+    CertificateError, ClientConfig,
+    Error::InvalidCertificate,
+    RootCertStore, ServerConfig,
     client::verify_server_cert_signed_by_trust_anchor,
     pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
     server::{ParsedCertificate, WebPkiClientVerifier},
@@ -38,6 +40,8 @@ pub enum TlsError {
     File { key: &'static str, path: PathBuf, cause: String },
     #[error("`tls.certificate` has expired")]
     Expired,
+    #[error("`tls.certificate` is not valid yet")]
+    NotYetValid,
     #[error("TLS cannot be set up: {0}")]
     Library(#[from] rustls::Error),
 }
@@ -79,12 +83,13 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier);
         let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unfit)?;
-        server.alpn_protocols = vec![b"h2".to_vec()];
+        // HTTP/1.1 only so that its client can be told what to use.
+        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         let client = Client::new(config, client.with_client_auth_cert(chain, key).map_err(unfit)?);
         Ok(Self { acceptor: Some(Arc::new(server).into()), client, certificate })
     }
 
-    pub(crate) fn has_expired(&self) -> bool {
+    pub(crate) fn check_dates(&self) -> Result<(), TlsError> {
         // It trusts nobody here, but looks at the dates first.
         let verify = |certificate| {
             let certificate = ParsedCertificate::try_from(certificate)?;
@@ -96,31 +101,44 @@ impl Tls {
                 &[],
             )
         };
-        let verdict = self.certificate.as_ref().map(verify);
-        matches!(
-            verdict,
-            Some(Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext { .. })))
-        )
+        match self.certificate.as_ref().map(verify) {
+            Some(Err(InvalidCertificate(CertificateError::ExpiredContext { .. }))) => Err(TlsError::Expired),
+            Some(Err(InvalidCertificate(CertificateError::NotValidYetContext { .. }))) => {
+                Err(TlsError::NotYetValid)
+            }
+            _ => Ok(()),
+        }
     }
 }
 
-/// Takes up renewed certificates. Connections that are open keep the old ones.
+/// Takes up renewed certificates, once they are valid. Connections that are open keep the old ones.
 pub(crate) async fn renew(core: Arc<Core>, mut files: Watch) {
+    let mut waiting = None;
     loop {
         tokio::time::sleep(POLL).await;
-        if files.has_changed().await {
+        let loaded = if files.has_changed().await {
             let config = core.config.clone();
             let Ok(loaded) = tokio::task::spawn_blocking(move || Tls::load(&config)).await else { return };
-            let loaded =
-                loaded.and_then(|tls| if tls.has_expired() { Err(TlsError::Expired) } else { Ok(tls) });
-            let loaded = loaded.map(|tls| core.tls.store(tls.into()));
-            match &loaded {
-                Ok(()) => info!("loaded new certificates"),
-                Err(error) => warn!(%error, "refused new certificates; the old ones stay"),
+            waiting = None;
+            loaded.map(Arc::new)
+        } else if let Some(tls) = waiting.take_if(|tls: &mut Arc<Tls>| tls.check_dates().is_ok()) {
+            Ok(tls)
+        } else {
+            continue;
+        };
+        let taken = loaded.and_then(|tls| match tls.check_dates() {
+            Ok(()) => Ok(core.tls.swap(tls)),
+            Err(error) => {
+                waiting = Some(tls);
+                Err(error)
             }
-            *core.tls_problem.lock() =
-                loaded.err().map(|error| format!("the old certificates are in use: {error}"));
+        });
+        match &taken {
+            Ok(_) => info!("loaded new certificates"),
+            Err(error) => warn!(%error, "refused new certificates; the old ones stay"),
         }
+        *core.tls_problem.lock() =
+            taken.err().map(|error| format!("the old certificates are in use: {error}"));
     }
 }
 

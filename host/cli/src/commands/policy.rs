@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use arpeggio_engine::model::Switches;
+use arpeggio_engine::{Candidate, model::Switches};
 use arpeggio_server::admin::{self, Command, PolicyStatus, Request, ShadowStatus, Upload};
 use arpeggio_text::one_line;
 use clap::ValueHint;
@@ -29,8 +29,14 @@ enum Action {
         #[arg(value_hint = ValueHint::AnyPath)]
         policy: Option<PathBuf>,
 
-        #[arg(help = source::SETTINGS_HELP, long, value_name = "FILE")]
+        /// The policy's TOML settings [default: a folder's settings.toml, else the active ones for a new
+        /// version of the active policy, else the configuration's]
+        #[arg(long, value_name = "FILE")]
         settings: Option<PathBuf>,
+
+        /// Run it on its defaults
+        #[arg(long, conflicts_with = "settings")]
+        no_settings: bool,
 
         /// Run it beside the active policy on live traffic, where it decides nothing
         #[arg(long, conflicts_with = "reapply")]
@@ -78,8 +84,12 @@ enum State {
 
 pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
     let (command, reapply) = match args.action {
-        Action::Load { policy, settings, shadow, live } => {
-            let upload = upload(policy.as_deref(), settings.as_deref(), config)?;
+        Action::Load { policy, settings, no_settings, shadow, live } => {
+            let upload = match (no_settings, policy.as_deref()) {
+                (true, None) => Upload::Settings(None),
+                (true, policy) => Upload::Candidate(Candidate::new(source::component(policy)?, None)),
+                (false, policy) => upload(policy, settings.as_deref(), config)?,
+            };
             (if shadow { Command::Shadow(upload) } else { Command::Load(upload) }, live.reapply)
         }
         Action::Promote { live } => (Command::Promote, live.reapply),
@@ -102,13 +112,19 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
     for switch in status.switches.iter().filter(|switch| !status.active.switches.contains(switch)) {
         output.warn(format_args!("the switch `{switch}` is on, but the active policy does not declare it"));
     }
+    for policy in [&status.active].into_iter().chain(status.shadow.as_ref().map(|shadow| &shadow.policy)) {
+        policy.warnings.iter().for_each(|warning| output.warn(format_args!("{}: {warning}", policy.name)));
+    }
     output.print(&status, describe(&status))
 }
 
 fn upload(policy: Option<&Path>, settings: Option<&Path>, config: &Config) -> anyhow::Result<Upload> {
     Ok(match (policy, settings) {
         (None, None) => Upload::Configured,
-        (None, Some(path)) => Upload::Settings(source::read_settings(path)?),
+        (None, Some(path)) => Upload::Settings(Some(source::read_settings(path)?)),
+        (Some(path), None) if source::own_settings(path).is_none() => {
+            Upload::Successor(source::read(policy, None, config)?)
+        }
         (policy, settings) => Upload::Candidate(source::read(policy, settings, config)?),
     })
 }

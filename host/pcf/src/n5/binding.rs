@@ -2,69 +2,142 @@
 
 use std::net::IpAddr;
 
-use ipnet::Ipv6Net;
-
 use super::Create;
 use crate::{
     Decide, Pcf, ProblemDetails,
     association::Association,
+    n7,
     request::Class,
     table::{Entry, Key},
 };
 
+pub(crate) struct Binding {
+    pub(crate) entry: Entry,
+    pub(crate) class: Class,
+    /// It can be no other subscriber's session, so that its identities are the caller's.
+    pub(crate) is_certain: bool,
+}
+
+/// A session that has the address.
+struct Holder {
+    entry: Entry,
+    domain: Option<Box<str>>,
+    /// What tells it apart from others, the weightiest first.
+    hints: Hints,
+    is_emergency_match: bool,
+    order: u64,
+    subscriber: (Option<String>, Option<String>),
+    /// Its SMF has yet to say that it still has it.
+    is_questioned: bool,
+    class: Class,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Hints {
+    domain: bool,
+    supi: bool,
+    slice: bool,
+    dnn: bool,
+    prefix_length: u8,
+}
+
 impl<D: Decide> Pcf<D> {
-    /// Finds the PDU session by the UE's address. Other hints only break ties: Kamailio's `dnn`
-    /// is always `ims`, OpenSIPS's `supi` may be a phone number, and `gpsi` may be the other party's.
-    pub(crate) fn bind(&self, create: &Create) -> Result<(Entry, Class), ProblemDetails> {
-        let candidates = create.addresses.iter().flat_map(|&address| {
-            let ranked = move |entry: Entry| {
-                let association = entry.lock();
-                let class = Class::of(
-                    &association.session,
-                    &self.network.service(&association.session, &create.data),
-                );
-                Some((fit(&association, address, create)?, entry.clone(), class))
-            };
-            self.with_address(address).into_iter().filter_map(ranked)
-        });
-        candidates.max_by_key(|(fit, ..)| *fit).map(|(_, entry, class)| (entry, class)).ok_or_else(failed)
+    /// Finds the PDU session by the UE's address. Of several, the newest wins, unless the request
+    /// tells them apart. No hint rules a session out: Kamailio's `dnn` is always `ims`, OpenSIPS's
+    /// `supi` may be a phone number, and `gpsi` may be the other party's.
+    pub(crate) fn bind(&self, create: &Create) -> Result<Binding, ProblemDetails> {
+        let of_address = |&address: &IpAddr| {
+            self.table
+                .holders(address)
+                .into_iter()
+                .filter_map(move |entry| self.holder(entry, address, create))
+        };
+        let mut holders: Vec<Holder> = create.addresses.iter().flat_map(of_address).collect();
+        holders.sort_by(|one, other| one.domain.cmp(&other.domain));
+        let fit = |holder: &Holder| (holder.hints, holder.is_emergency_match);
+        let best_of_domain = holders
+            .chunk_by(|one, other| one.domain == other.domain)
+            .filter_map(|domain| domain.iter().max_by_key(|holder| (holder.hints, holder.order)));
+        let best =
+            best_of_domain.max_by_key(|holder| (fit(holder), holder.order)).ok_or_else(|| failed(create))?;
+
+        let could_be_caller = |other: &Holder| {
+            let may_have_succeeded = best.is_questioned && other.order > best.order && !best.hints.supi;
+            may_have_succeeded || other.domain != best.domain && fit(other) == fit(best)
+        };
+        let has_rival =
+            holders.iter().any(|other| other.subscriber != best.subscriber && could_be_caller(other));
+        let is_certain =
+            !has_rival && !is_other_imsi(create.data.supi.as_deref(), best.subscriber.0.as_deref());
+        Ok(Binding { entry: best.entry.clone(), class: best.class, is_certain })
     }
 
-    fn with_address(&self, address: IpAddr) -> Vec<Entry> {
-        match address {
-            IpAddr::V4(address) => self.table.find(&Key::Ipv4(address)),
-            IpAddr::V6(address) => {
-                let prefixes = (16..=64).rev().filter_map(|length| Ipv6Net::new(address, length).ok());
-                let mut found =
-                    prefixes.map(|prefix| self.table.find(&Key::Ipv6(prefix.network(), prefix.prefix_len())));
-                found.find(|entries| !entries.is_empty()).unwrap_or_default()
-            }
-        }
+    fn holder(&self, entry: Entry, address: IpAddr, create: &Create) -> Option<Holder> {
+        let association = entry.lock();
+        let Association { session, addresses, order, outbox, .. } = &*association;
+        let data = &create.data;
+        let is_own_domain = match (address, data.ip_domain.as_deref(), addresses.domain.as_deref()) {
+            // The same IPv4 address in another domain is another UE.
+            (IpAddr::V4(_), Some(asked), Some(own)) if asked != own => return None,
+            (IpAddr::V4(_), asked, own) => asked == own,
+            (IpAddr::V6(address), ..) => addresses.ipv6_prefixes().any(|prefix| prefix.contains(&address)),
+        };
+        let is_emergency = data.is_emergency();
+        let fits_dnn = |dnn: &String| {
+            // A P-CSCF names `ims` for a call on `sos`, and the other way round.
+            let is_sos = || self.network.emergency_dnns.iter().any(|sos| sos.eq_ignore_ascii_case(dnn));
+            dnn.eq_ignore_ascii_case(&session.dnn) || session.emergency || is_sos()
+        };
+        Some(Holder {
+            domain: addresses.domain.clone(),
+            hints: Hints {
+                domain: is_own_domain,
+                supi: data.supi.is_some() && data.supi == session.supi,
+                slice: data.slice_info.is_some_and(|slice| slice.0 == session.slice),
+                dnn: data.dnn.as_ref().is_some_and(fits_dnn),
+                prefix_length: addresses.covering(address)?.prefix_len(),
+            },
+            is_emergency_match: is_emergency == session.emergency,
+            order: *order,
+            subscriber: (session.supi.clone(), session.pei.clone().filter(|_| session.supi.is_none())),
+            is_questioned: outbox.smf.is_questioned(),
+            class: Class::of(session, &self.network.service(session, data)),
+            entry: entry.clone(),
+        })
+    }
+
+    /// For an emergency call that states no address: those of its subscriber's emergency session.
+    pub(crate) fn addresses_of(&self, supi: &str) -> Vec<IpAddr> {
+        // TS 24.007 11.2.3.1b
+        let owners = (1..=15).map(|pdu_session_id| Key::Owner(n7::owner_of(pdu_session_id, supi)));
+        let address = |entry: Entry| {
+            let association = entry.lock();
+            association.addresses.prefixes().next().filter(|_| association.session.emergency)
+        };
+        owners.flat_map(|owner| self.table.find(&owner)).filter_map(address).map(|it| it.addr()).collect()
     }
 }
 
-/// How well a session with the right address fits, the weightiest hint first and the newest last.
-fn fit(association: &Association, address: IpAddr, create: &Create) -> Option<([bool; 5], u64)> {
-    let (data, session) = (&create.data, &association.session);
-    let is_exact = match (address, data.ip_domain.as_deref(), association.addresses.domain.as_deref()) {
-        // The same IPv4 address in another domain is another UE.
-        (IpAddr::V4(_), Some(asked), Some(own)) if asked != own => return None,
-        (IpAddr::V4(_), asked, own) => asked == own,
-        (IpAddr::V6(address), ..) => {
-            association.addresses.ipv6.is_some_and(|prefix| prefix.contains(&address))
-        }
+/// Two IMSIs of one length that differ. A phone number in the place of one is shorter.
+fn is_other_imsi(stated: Option<&str>, own: Option<&str>) -> bool {
+    stated.zip(own).is_some_and(|(stated, own)| {
+        stated != own
+            && stated.len() == own.len()
+            && [stated, own].iter().all(|supi| supi.starts_with("imsi-"))
+    })
+}
+
+pub(super) fn failed(create: &Create) -> ProblemDetails {
+    let addresses: Vec<String> = create.addresses.iter().map(IpAddr::to_string).collect();
+    let domain = create.data.ip_domain.as_ref().map(|domain| format!(" in the domain `{domain:.64}`"));
+    let detail = match addresses.is_empty() {
+        true => "no PDU session is known by a MAC address".into(),
+        false => format!(
+            "no PDU session has the UE address {}{}",
+            addresses.join(" or "),
+            domain.unwrap_or_default()
+        ),
     };
-    let hints = [
-        is_exact,
-        data.supi.is_some() && data.supi == session.supi,
-        data.serv_urn.as_ref().is_some_and(|urn| urn.is_emergency()) && session.emergency,
-        data.slice_info.is_some_and(|slice| slice.0 == session.slice),
-        data.dnn.as_ref().is_some_and(|dnn| dnn.eq_ignore_ascii_case(&session.dnn)),
-    ];
-    Some((hints, association.order))
-}
-
-pub(super) fn failed() -> ProblemDetails {
     // TS 29.514 5.7.3
-    ProblemDetails::new(500, "PDU_SESSION_NOT_AVAILABLE", "no PDU session has this UE address")
+    ProblemDetails::new(500, "PDU_SESSION_NOT_AVAILABLE", detail)
 }

@@ -1,23 +1,28 @@
 //! Npcf_PolicyAuthorization_Create (TS 29.514 4.2.2).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use arpeggio_engine::{BodyError, Flaw};
 use arpeggio_sbi::{
-    Body, Features,
+    Body, Features, Filter,
     n5::{AppSessionContext, AppSessionContextReqData},
 };
+use ipnet::IpNet;
 use serde::Deserialize;
-use serde_json::value::RawValue;
+use serde_json::{Value, value::RawValue};
 
-use super::{EVENTS_URI, binding, check_events_uri, events_uri_flaw, no_room, unwrap};
+use super::{
+    EVENTS_URI,
+    binding::{self, Binding},
+    check_events_uri, events_uri_flaw, no_room, unwrap,
+};
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
     association::{App, Association},
-    callbacks::ToAf,
     message::APP_SESSIONS,
-    request::{Class, Envelope, check_uri, tree_of},
+    request::{Class, Envelope, REPEAT_SECONDS, check_uri, tree_of},
     rules::MAX_RULES,
+    table::fingerprint,
 };
 
 /// TS 29.514 5.8: IMS_SBI, ProvAFsignalFlow, MCPTT, MCVideo and PatchCorrection. Nothing depends
@@ -25,6 +30,7 @@ use crate::{
 const FEATURES: &[u8] = &[5, 7, 9, 10, 28];
 /// On one PDU session.
 const MAX_APPS: usize = 32;
+const NOTIF_URI: &str = "/ascReqData/notifUri";
 
 #[derive(Debug)]
 pub(crate) struct Create {
@@ -32,11 +38,45 @@ pub(crate) struct Create {
     pub(super) addresses: Vec<IpAddr>,
     features: Features,
     json: Box<str>,
+    /// See [`Binding::is_certain`].
+    is_certain: bool,
+}
+
+impl<D: Decide> Pcf<D> {
+    /// Reads a create and binds it. An emergency goes ahead without its mandatory members, as long
+    /// as something shows whose it is.
+    pub(crate) fn read_app_create(
+        &self,
+        body: &[u8],
+        ignored: &mut Vec<Flaw>,
+    ) -> Result<(Create, Binding), ProblemDetails> {
+        let (mut create, errors) = Create::read(body, ignored)?;
+        if create.addresses.is_empty() && create.data.is_emergency() {
+            create.addresses = create.addresses_in_filters();
+            if let Some(supi) = create.data.supi.as_deref().filter(|_| create.addresses.is_empty()) {
+                create.addresses = self.addresses_of(supi);
+            }
+        }
+        let binding = self.bind(&create);
+        let goes_ahead = match &binding {
+            Ok(binding) => binding.class == Class::Emergency,
+            Err(_) => create.data.is_emergency() && !create.addresses.is_empty(),
+        };
+        for problem in errors.into_iter().map(ProblemDetails::from) {
+            if !goes_ahead {
+                return Err(problem);
+            }
+            ignored.extend(problem.invalid_params);
+        }
+        binding.map(|binding| (Create { is_certain: binding.is_certain, ..create }, binding))
+    }
 }
 
 impl Create {
-    pub(crate) fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, BodyError> {
+    /// Also returns what is wrong with its mandatory members.
+    fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<(Self, Vec<BodyError>), BodyError> {
         let (data, json) = read_request(body, ignored)?;
+        let mut errors = Vec::new();
 
         // These are optional in a patch, which has the same type.
         let absent = |pointer| match ignored.iter().find(|flaw| flaw.pointer == pointer) {
@@ -47,30 +87,50 @@ impl Create {
             BodyError::MandatoryIncorrect(Flaw::new(pointer, reason))
         };
 
-        let uri = data.notif_uri.as_ref().ok_or_else(|| absent("/ascReqData/notifUri"))?;
-        check_uri("/ascReqData/notifUri", uri).map_err(BodyError::MandatoryIncorrect)?;
-        let offered = data.supp_feat.as_ref().ok_or_else(|| absent("/ascReqData/suppFeat"))?;
-        let offered: Features = offered.parse().map_err(|error| wrong("/ascReqData/suppFeat", &error))?;
+        errors.extend(data.notif_uri.is_none().then(|| absent(NOTIF_URI)));
+        let offered = data.supp_feat.as_ref().ok_or_else(|| absent("/ascReqData/suppFeat"));
+        let offered =
+            offered.and_then(|text| text.parse().map_err(|error| wrong("/ascReqData/suppFeat", &error)));
+        let offered: Features = offered.map_err(|error| errors.push(error)).unwrap_or_default();
 
         let stated = [&data.ue_ipv4, &data.ue_ipv6].into_iter().flatten();
-        let addresses: Vec<IpAddr> =
-            stated.filter_map(|text| text.trim_matches(['[', ']', ' ']).parse().ok()).collect();
-        match (&data.ue_ipv4, &data.ue_ipv6, &data.ue_mac) {
-            _ if !addresses.is_empty() => {}
-            (Some(_), ..) => return Err(wrong("/ascReqData/ueIpv4", &"is not an IP address")),
-            (_, Some(_), _) => return Err(wrong("/ascReqData/ueIpv6", &"is not an IP address")),
-            (.., None) => return Err(absent("/ascReqData/ueIpv4")),
+        let addresses: Vec<IpAddr> = stated.filter_map(|text| address(text)).collect();
+        errors.extend(match (&data.ue_ipv4, &data.ue_ipv6, &data.ue_mac) {
+            _ if !addresses.is_empty() => None,
+            (Some(_), ..) => Some(wrong("/ascReqData/ueIpv4", &"is not an IP address")),
+            (_, Some(_), _) => Some(wrong("/ascReqData/ueIpv6", &"is not an IP address")),
+            (.., None) => Some(absent("/ascReqData/ueIpv4")),
             // No session is known by a MAC address, so binding will fail.
-            (.., Some(_)) => {}
-        }
-        Ok(Self { data, addresses, features: offered & Features::of(FEATURES), json })
+            (.., Some(_)) => None,
+        });
+        let features = offered & Features::of(FEATURES);
+        Ok((Self { data, addresses, features, json, is_certain: false }, errors))
+    }
+
+    /// The one address that its filters have at the UE's end, if they agree.
+    fn addresses_in_filters(&self) -> Vec<IpAddr> {
+        let components = self.data.components();
+        let subs = components.iter().flat_map(|(.., component)| component.sub_components());
+        let filters = subs.flat_map(|(_, sub)| &sub.f_descs).flatten().flat_map(|text| Filter::salvage(text));
+        let mut addresses: Vec<IpAddr> =
+            filters.filter_map(|filter| Some(filter.ue.address?.addr())).collect();
+        addresses.dedup();
+        if addresses.len() == 1 { addresses } else { Vec::new() }
     }
 
     pub(crate) fn callback_uris(&self) -> [Option<(&'static str, &str)>; 2] {
         let events = self.data.ev_subsc.as_ref().and_then(|subscription| subscription.notif_uri.as_deref());
-        let uris = [("/ascReqData/notifUri", self.data.notif_uri.as_deref()), (EVENTS_URI, events)];
+        let uris = [(NOTIF_URI, self.data.notif_uri.as_deref()), (EVENTS_URI, events)];
         uris.map(|(pointer, uri)| Some((pointer, uri?)))
     }
+}
+
+/// Kamailio copies the host of a SIP header here, with its brackets or its port.
+fn address(text: &str) -> Option<IpAddr> {
+    let text = text.trim();
+    let bare = text.trim_matches(['[', ']']).parse().ok();
+    let address = bare.or_else(|| text.parse().ok().map(|socket: SocketAddr| socket.ip()));
+    address.or_else(|| text.parse().ok().map(|prefix: IpNet| prefix.addr())).map(|it| it.to_canonical())
 }
 
 /// The `ascReqData`, read and as text to keep. A tree is slow, and only repairs need one.
@@ -86,9 +146,11 @@ fn read_request(
     }
 
     let (read, repaired) = AppSessionContext::read_repaired(body)?;
-    let data = read.value.asc_req_data;
+    let mut data = read.value.asc_req_data;
     ignored.extend(read.ignored);
+    let uri_flaw = data.notif_uri.as_ref().and_then(|uri| check_uri(NOTIF_URI, uri).err());
     if repaired.is_none()
+        && uri_flaw.is_none()
         && events_uri_flaw(&data).is_none()
         && let Ok(wrapper) = serde_json::from_slice::<Wrapper>(body)
     {
@@ -96,6 +158,11 @@ fn read_request(
     }
     let mut tree = unwrap(tree_of(body, repaired)?);
     check_events_uri(&data, &mut tree, ignored);
+    if let Some(flaw) = uri_flaw {
+        ignored.push(flaw);
+        data.notif_uri = None;
+        Value::as_object_mut(&mut tree).map(|members| members.remove("notifUri"));
+    }
     Ok((data, tree.to_string().into()))
 }
 
@@ -109,25 +176,30 @@ impl<D: Decide> Pcf<D> {
         // The session may have changed since the request was bound to it.
         let address =
             create.addresses.iter().copied().find(|&address| association.addresses.contain(address));
-        let address = address.filter(|_| association.ended.is_none()).ok_or_else(binding::failed)?;
-        association.check_backlog(envelope)?;
+        let address =
+            address.filter(|_| association.ended.is_none()).ok_or_else(|| binding::failed(&create))?;
+
+        let ([digest, _], time) = (fingerprint(&create.json), envelope.arrival.time);
+        let is_repeated = |app: &&App| {
+            app.created.0 == digest
+                && app.created.1.abs_diff(time) <= REPEAT_SECONDS
+                && association.rules.iter().any(|rule| rule.spec.owner.is_app(app.id))
+        };
+        if let Some(app) = association.apps.iter().find(is_repeated) {
+            return Ok(app.reply(201, &association.session).with("location", &*app.uri));
+        }
 
         let id = self.new_id();
-        let authorised = match self.authorise(&association.session, id, &create.data, envelope)? {
+        let mut authorised = match self.authorise(association, (id, address), &create.data, envelope)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
         };
-        let displaced =
-            association.to_displace(authorised.rules.len(), authorised.class).ok_or_else(no_room)?;
-
-        let before = association.snapshot();
-        for id in displaced {
-            if let Some(notice) =
-                association.app(id).map(|app| ToAf::terminate(app, "INSUFFICIENT_SERVER_RESOURCES"))
-            {
-                association.to_af.push(notice, None);
-            }
-            association.remove_app(id);
+        if !association.make_room(id, authorised.rules.len(), authorised.class, envelope) {
+            return Err(no_room());
+        }
+        if authorised.discloses_identities && !create.is_certain {
+            let reason = "is not met, since the session may be another subscriber's";
+            authorised.ignored.push(Flaw::new("/ascReqData/afReqData", reason));
         }
         let app = App {
             id,
@@ -136,31 +208,54 @@ impl<D: Decide> Pcf<D> {
             address,
             class: authorised.class,
             features: create.features,
-            discloses_identities: authorised.discloses_identities,
+            discloses_identities: authorised.discloses_identities && create.is_certain,
             priority: envelope.priority,
+            created: (digest, time),
         };
         let reply = app.reply(201, &association.session).with("location", &*app.uri);
         association.apps.reserve_exact(1);
         association.apps.push(app);
         // TS 29.512 4.2.3.9.1: the rules go out at once.
         association.provision(|owner| owner.is_app(id), authorised.rules);
-        association.notify_smf(before, envelope.callback_priority(None));
+        association.outbox.smf.raise_priority(envelope.callback_priority(None));
         Ok(reply.ignoring(authorised.ignored))
     }
 }
 
 impl Association {
-    /// The services that must go to make room for a new one: the least important and oldest
-    /// first, and none that is more important. OpenSIPS never deletes its own.
-    fn to_displace(&self, new_rules: usize, class: Class) -> Option<Vec<u64>> {
-        let mut candidates: Vec<&App> = self.apps.iter().rev().filter(|app| app.class <= class).collect();
-        candidates.sort_by_key(|app| std::cmp::Reverse(app.class));
-        let (mut displaced, mut rules) = (Vec::new(), self.rules.len() + new_rules);
-        while self.apps.len() - displaced.len() >= MAX_APPS || rules > MAX_RULES {
-            let id = candidates.pop()?.id;
-            rules -= self.rules.iter().filter(|rule| rule.spec.owner.is_app(id)).count();
-            displaced.push(id);
+    /// Ends other services until the service `id` fits with so many rules, and returns whether it
+    /// does. OpenSIPS never deletes its own. The least important and oldest go first, but none that
+    /// is more important, and no emergency call.
+    pub(super) fn make_room(&mut self, id: u64, new_rules: usize, class: Class, envelope: &Envelope) -> bool {
+        let others = || self.apps.iter().filter(|app| app.id != id);
+        let rules_of = |id| self.rules.iter().filter(|rule| rule.spec.owner.is_app(id)).count();
+        let (mut apps, mut rules) = (others().count(), self.rules.len() - rules_of(id) + new_rules);
+        if apps < MAX_APPS && rules <= MAX_RULES {
+            return true;
         }
-        Some(displaced)
+        let mut candidates: Vec<&App> = others()
+            .rev()
+            .filter(|app| app.class <= class && !self.has_emergency_call(Some(app.id)))
+            .collect();
+        candidates.sort_by_key(|app| std::cmp::Reverse(app.class));
+        let mut displaced = Vec::new();
+        while (apps >= MAX_APPS || rules > MAX_RULES)
+            && let Some(app) = candidates.pop()
+        {
+            (apps, rules) = (apps - 1, rules - rules_of(app.id));
+            displaced.push(app.id);
+        }
+        // What is left is calls, of which an emergency may have as many as there are rules.
+        if rules > MAX_RULES || class != Class::Emergency && (apps >= MAX_APPS || self.outbox.af.is_full()) {
+            return false;
+        }
+        for id in displaced {
+            if let Some(app) = self.apps.iter().find(|app| app.id == id).filter(|_| !self.outbox.af.is_full())
+            {
+                self.outbox.af.terminate(app, "INSUFFICIENT_SERVER_RESOURCES", envelope);
+            }
+            self.remove_app(id);
+        }
+        true
     }
 }

@@ -2,109 +2,151 @@
 
 use arpeggio_engine::{
     Flaw,
-    model::{FlowUsage, Media, MediaType, Service, ServiceGrant},
+    model::{Media, MediaType, Service, ServiceGrant},
 };
 use arpeggio_sbi::{
-    BitRate, Direction, Filter,
-    n5::{AppSessionContextReqData, MediaComponent, MediaSubComponent},
-    n7_decision::{Gate, Rates},
+    Direction, Filter,
+    n5::{AppSessionContextReqData, MediaComponent},
+    n7_decision::Gate,
     pointer_token,
 };
 
+use super::{
+    flows::{self, Flow, Ue},
+    rates::rates,
+};
 use crate::{
     ProblemDetails, RuleDefaults,
     request::Class,
     rules::{BEST_EFFORT_5QI, IMS_SIGNALLING_5QI, MAX_FILTERS, Owner, Spec, is_guaranteed},
 };
 
-pub(super) const SUCCESS: &str = "SUCCESSFUL_RESOURCES_ALLOCATION";
 /// In one service.
 const MAX_MEDIA: usize = 16;
-/// What NGAP can carry.
-const MAX_BIT_RATE: u64 = 4_000_000_000_000;
+const INVALID: &str = "INVALID_SERVICE_INFORMATION";
 
-/// A sub-component with its filters read.
-struct Flow<'a> {
-    sub: &'a MediaSubComponent,
-    filters: Vec<Filter>,
-    gate: Gate,
-    is_rtcp: bool,
+/// A service's media, read and checked, before the policy has granted them.
+pub(super) struct Draft<'a> {
+    /// In the order of [`Service::media`], each with a number of its own.
+    components: Vec<(u32, &'a MediaComponent, Vec<Flow<'a>>)>,
+    is_emergency: bool,
+    /// What was overlooked because it is an emergency.
+    pub(super) ignored: Vec<Flaw>,
 }
 
-pub(super) fn check_size(data: &AppSessionContextReqData) -> Result<(), ProblemDetails> {
-    let components = data.components();
-    let too_large = |pointer: &str, reason| {
-        Err(ProblemDetails::invalid("INVALID_SERVICE_INFORMATION", Flaw::new(pointer, reason)))
-    };
-    if components.len() > MAX_MEDIA {
-        return too_large(
-            "/ascReqData/medComponents",
-            format!("a service may have {MAX_MEDIA} media components at most"),
-        );
-    }
-    for (_, key, component) in components {
-        if component.sub_components().flat_map(|(_, sub)| &sub.f_descs).flatten().count() > MAX_FILTERS {
-            return too_large(
-                &pointer(key),
-                format!("a media component may have {MAX_FILTERS} flow descriptions at most"),
-            );
+impl<'a> Draft<'a> {
+    pub(super) fn read(
+        data: &'a AppSessionContextReqData,
+        class: Class,
+        ue: Ue,
+    ) -> Result<Self, ProblemDetails> {
+        let mut draft =
+            Self { components: Vec::new(), is_emergency: class == Class::Emergency, ignored: Vec::new() };
+        let components = data.components();
+        if components.len() > MAX_MEDIA {
+            let reason = format!("a service may have {MAX_MEDIA} media components at most");
+            draft.tolerate(INVALID, Flaw::new("/ascReqData/medComponents", reason))?;
         }
+        let (mut last, mut spare) = (None, components.last().map_or(0, |&(number, ..)| number));
+        for (mut number, key, component) in components {
+            let pointer = format!("/ascReqData/medComponents/{}", pointer_token(key));
+            if last.replace(number) == Some(number) {
+                draft.tolerate(INVALID, Flaw::new(&pointer, "another component has this medCompN"))?;
+                spare = spare.wrapping_add(1);
+                number = spare;
+            }
+            if component.sub_components().flat_map(|(_, sub)| &sub.f_descs).flatten().count() > MAX_FILTERS {
+                let reason = format!("a media component may have {MAX_FILTERS} flow descriptions at most");
+                draft.tolerate(INVALID, Flaw::new(&pointer, reason))?;
+            }
+            let (flows, flaws) = flows::read(&pointer, component, ue);
+            flaws.into_iter().try_for_each(|flaw| draft.tolerate("FILTER_RESTRICTIONS", flaw))?;
+            // That is allowed before the SDP answer. It is also what a misnamed member comes to.
+            if flows.is_empty() && draft.is_emergency {
+                draft.ignored.push(Flaw::new(&pointer, "has no flow descriptions, and so no rule yet"));
+            }
+            draft.components.push((number, component, flows));
+        }
+        Ok(draft)
     }
-    Ok(())
-}
 
-/// The rules for a granted service, and the flaws that were overlooked because it is an emergency.
-///
-/// A component has one rule, since Open5GS holds three in all. One without filters has none yet.
-pub(super) fn rules(
-    app: u64,
-    data: &AppSessionContextReqData,
-    service: &Service,
-    grant: &ServiceGrant,
-    class: Class,
-    defaults: &RuleDefaults,
-) -> Result<(Vec<Spec>, Vec<Flaw>), ProblemDetails> {
-    let (mut rules, mut ignored, mut last_number) = (Vec::new(), Vec::new(), None);
-    let mut tolerate = |cause, flaw| {
-        if class != Class::Emergency {
+    fn tolerate(&mut self, cause: &str, flaw: Flaw) -> Result<(), ProblemDetails> {
+        if !self.is_emergency {
             return Err(ProblemDetails::invalid(cause, flaw));
         }
-        ignored.push(flaw);
+        self.ignored.push(flaw);
         Ok(())
-    };
-    for (((number, key, component), media), granted) in
-        data.components().into_iter().zip(&service.media).zip(&grant.media)
-    {
-        if last_number.replace(number) == Some(number) {
-            tolerate(
-                "INVALID_SERVICE_INFORMATION",
-                Flaw::new(&pointer(key), "another component has this medCompN"),
-            )?;
-        }
-        let flows = flows(key, component, |flaw| tolerate("FILTER_RESTRICTIONS", flaw))?;
-        let five_qi = five_qi(media);
-
-        // A rule has one gate, so flows with another than the main flow's need a second rule.
-        let mut gates: Vec<Gate> = Vec::new();
-        for flow in &flows {
-            gates.extend(Some(flow.gate).filter(|gate| !gates.contains(gate)));
-        }
-        for (index, &gate) in gates.iter().enumerate() {
-            let flows: Vec<&Flow> = flows.iter().filter(|flow| flow.gate == gate).collect();
-            let owner = Owner::Media { app, component: number, side_gate: (index > 0).then_some(gate) };
-            let filters = flows.iter().flat_map(|flow| flow.filters.iter().copied()).collect();
-            let usual = if five_qi == 1 { defaults.audio_bit_rate } else { defaults.video_bit_rate };
-            rules.push(Spec {
-                gate,
-                rates: is_guaranteed(five_qi).then(|| rates(component, &flows, usual)),
-                free_of_charge: granted.free_of_charge,
-                raises_default_flow: class == Class::Priority,
-                confirm: data.subscribes_to(SUCCESS),
-                ..Spec::new(owner, filters, five_qi, granted.arp)
-            });
-        }
     }
-    Ok((rules, ignored))
+
+    /// One rule for each component that has filters. A rule has one gate, so flows with another
+    /// than the main flow's have a second rule, if the SMF has `room` for that many.
+    pub(super) fn rules(
+        &self,
+        app: u64,
+        service: &Service,
+        grant: &ServiceGrant,
+        room: usize,
+        defaults: &RuleDefaults,
+    ) -> Vec<Spec> {
+        let granted = self.components.iter().zip(service.media.iter().zip(&grant.media));
+        let mut granted: Vec<_> = granted.filter(|((.., flows), _)| !flows.is_empty()).collect();
+        if granted.len() > MAX_MEDIA {
+            granted.sort_by_key(|(_, (media, _))| !is_conversation(media));
+            granted.truncate(MAX_MEDIA);
+        }
+
+        let (mut rules, mut room) = (Vec::new(), room.saturating_sub(granted.len()));
+        for ((number, component, flows), (media, granted)) in granted {
+            let five_qi = five_qi(media);
+            let spec = |side_gate: Option<Gate>, flows: &[&Flow], filters| Spec {
+                rates: is_guaranteed(five_qi).then(|| rates(component, flows, defaults.rates_for(five_qi))),
+                free_of_charge: granted.free_of_charge,
+                is_vital: self.is_emergency && is_conversation(media) && side_gate.is_none(),
+                ..Spec::new(
+                    Owner::Media { app, component: *number, side_gate },
+                    filters,
+                    five_qi,
+                    granted.arp,
+                )
+            };
+            let mut gates: Vec<Gate> = Vec::new();
+            for flow in flows {
+                gates.extend(Some(flow.gate).filter(|gate| !gates.contains(gate)));
+            }
+            let Some(left) = room.checked_sub(gates.len() - 1) else {
+                // One open rule, whose filters do the gating. An emergency's media is not held back.
+                let open = flows.iter().flat_map(|flow| {
+                    flow.filters
+                        .iter()
+                        .copied()
+                        .filter(|filter| self.is_emergency || passes(filter, flow.gate))
+                });
+                let filters = flows::fit(open);
+                rules.extend((!filters.is_empty()).then(|| spec(None, &Vec::from_iter(flows), filters)));
+                continue;
+            };
+            room = left;
+            for (index, &gate) in gates.iter().enumerate() {
+                let flows: Vec<&Flow> = flows.iter().filter(|flow| flow.gate == gate).collect();
+                let filters = flows::fit(flows.iter().flat_map(|flow| flow.filters.iter().copied()));
+                rules.push(Spec { gate, ..spec((index > 0).then_some(gate), &flows, filters) });
+            }
+        }
+        rules
+    }
+}
+
+fn passes(filter: &Filter, gate: Gate) -> bool {
+    matches!(
+        (gate, filter.direction),
+        (Gate::Enabled, _)
+            | (Gate::EnabledUplink, Direction::Uplink)
+            | (Gate::EnabledDownlink, Direction::Downlink)
+    )
+}
+
+fn is_conversation(media: &Media) -> bool {
+    matches!(media.media_type, MediaType::Audio | MediaType::Text) && !media.is_signalling()
 }
 
 fn five_qi(media: &Media) -> u8 {
@@ -114,89 +156,4 @@ fn five_qi(media: &Media) -> u8 {
         MediaType::Video | MediaType::Application => 2,
         _ => BEST_EFFORT_5QI,
     }
-}
-
-/// The sub-components that have filters, media before RTCP.
-fn flows<'a>(
-    key: &str,
-    component: &'a MediaComponent,
-    mut tolerate: impl FnMut(Flaw) -> Result<(), ProblemDetails>,
-) -> Result<Vec<Flow<'a>>, ProblemDetails> {
-    let mut flows = Vec::new();
-    for (sub_key, sub) in component.sub_components() {
-        let mut filters = Vec::new();
-        for (index, text) in sub.f_descs.iter().flatten().enumerate() {
-            let flaw = |reason: &dyn std::fmt::Display| {
-                Flaw::new(
-                    &format!("{}/medSubComps/{}/fDescs/{index}", pointer(key), pointer_token(sub_key)),
-                    reason,
-                )
-            };
-            match text.parse::<Filter>() {
-                Ok(filter) => {
-                    if filter.has_port_range() {
-                        tolerate(flaw(&"a port range is not allowed (TS 29.214 5.3.8)"))?;
-                    }
-                    filters.push(filter);
-                }
-                Err(error) => tolerate(flaw(&error))?,
-            }
-        }
-        let is_rtcp = sub.flow_usage == Some(FlowUsage::Rtcp);
-        let gate = match sub.f_status.as_deref().or(component.f_status.as_deref()) {
-            // TS 29.514 4.2.3.3: RTCP stays open both ways.
-            _ if is_rtcp => Gate::Enabled,
-            Some("ENABLED-UPLINK") => Gate::EnabledUplink,
-            Some("ENABLED-DOWNLINK") => Gate::EnabledDownlink,
-            Some("DISABLED") => Gate::Disabled,
-            _ => Gate::Enabled,
-        };
-        flows.extend((!filters.is_empty()).then_some(Flow { sub, filters, gate, is_rtcp }));
-    }
-    flows.sort_by_key(|flow| flow.is_rtcp);
-    Ok(flows)
-}
-
-fn rates(component: &MediaComponent, flows: &[&Flow], usual: BitRate) -> Rates {
-    // Kamailio sends `0 Kbps` for an SDP without a bandwidth.
-    let given = |rate: Option<BitRate>| rate.map(|rate| rate.0.min(MAX_BIT_RATE)).filter(|&rate| rate > 0);
-    let one_way = |direction, own: fn(&MediaSubComponent) -> Option<BitRate>, maximum, minimum| {
-        let (mut maximum_sum, mut guaranteed_sum) = (0, 0);
-        for flow in flows {
-            let filters = flow.filters.iter().filter(|filter| filter.direction == direction).count();
-            let media = given(own(flow.sub))
-                .filter(|_| !flow.is_rtcp)
-                .or(given(maximum))
-                .unwrap_or(usual.0.min(MAX_BIT_RATE));
-            let rtcp = match (
-                component.rs_bw.map(|rate| given(Some(rate))),
-                component.rr_bw.map(|rate| given(Some(rate))),
-            ) {
-                (Some(senders), Some(receivers)) => senders.unwrap_or(0) + receivers.unwrap_or(0),
-                (one, other) => one.or(other).flatten().unwrap_or(0).max(media / 20),
-            };
-            let guaranteed = given(minimum).map_or(media, |minimum| minimum.min(media));
-            let (media, guaranteed, rtcp) = match (filters, flow.is_rtcp) {
-                (0, _) => (0, 0, 0),
-                (_, true) => (0, 0, given(own(flow.sub)).unwrap_or(rtcp)),
-                (1, false) => (media, guaranteed, 0),
-                // Kamailio has RTP and RTCP in one sub-component.
-                (_, false) => (media, guaranteed, rtcp),
-            };
-            maximum_sum += media + rtcp;
-            guaranteed_sum += guaranteed + rtcp;
-        }
-        // Open5GS would read 0 as missing, and so as 4 Tbps.
-        [maximum_sum, guaranteed_sum]
-            .map(|sum: u64| BitRate(sum.clamp(1, MAX_BIT_RATE).next_multiple_of(1000)))
-    };
-    let [maxbr_ul, gbr_ul] =
-        one_way(Direction::Uplink, |sub| sub.mar_bw_ul, component.mar_bw_ul, component.mir_bw_ul);
-    let [maxbr_dl, gbr_dl] =
-        one_way(Direction::Downlink, |sub| sub.mar_bw_dl, component.mar_bw_dl, component.mir_bw_dl);
-    Rates { maxbr_ul, maxbr_dl, gbr_ul, gbr_dl }
-}
-
-fn pointer(key: &str) -> String {
-    format!("/ascReqData/medComponents/{}", pointer_token(key))
 }

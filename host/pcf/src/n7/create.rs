@@ -2,15 +2,18 @@
 
 use arpeggio_engine::{BodyError, Flaw, Network, model::Session};
 use arpeggio_sbi::{Body, common::Ambr, n7::SmPolicyContextData};
-use sha2::{Digest, Sha256};
+use serde_json::{Value, json};
+use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
-    association::{Addresses, Association, DefaultFlowUsage},
+    addresses::{Addresses, MAX_PREFIXES},
+    association::{Association, DefaultFlowUsage, SmfRun},
+    delivery::Round,
     journal::Effects,
     message::SM_POLICIES,
-    request::{Envelope, check_uri},
-    table::{Fingerprint, Key},
+    request::{Envelope, REPEAT_SECONDS, check_uri, read_tree},
+    table::{Entry, Fingerprint, Key, fingerprint},
 };
 
 #[derive(Debug)]
@@ -20,14 +23,71 @@ pub(crate) struct Create {
     json: Box<str>,
 }
 
+/// Any JSON object.
+#[derive(serde::Deserialize)]
+struct Anything {}
+
+impl Body for Anything {
+    const NAME: &'static str = SmPolicyContextData::NAME;
+}
+
 impl Create {
+    /// An emergency session needs only its DNN and a `notificationUri`. Each other mandatory member
+    /// that is missing or wrong gets a stand-in.
     pub(crate) fn read(network: &Network, body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, BodyError> {
+        let error = match Self::read_whole(network, body, ignored) {
+            Err(error @ (BodyError::MandatoryMissing { .. } | BodyError::MandatoryIncorrect(_))) => error,
+            other => return other,
+        };
+        let mut tree = read_tree::<Anything>(body, ignored)?.1;
+        let mut stand_ins =
+            json!({"supi": "", "pduSessionId": 0, "pduSessionType": "IPV4V6", "sliceInfo": {"sst": 1}});
+        let mut latest = error.clone();
+        loop {
+            let flaw = ProblemDetails::from(latest).invalid_params.pop().ok_or_else(|| error.clone())?;
+            let name = flaw.pointer.split('/').nth(1).unwrap_or_default();
+            let stand_in = stand_ins.get_mut(name).map(Value::take).filter(|it| !it.is_null());
+            let (stand_in, members) = stand_in.zip(tree.as_object_mut()).ok_or_else(|| error.clone())?;
+            members.insert(name.into(), stand_in);
+            ignored.push(flaw);
+            latest = match Self::read_whole(network, tree.to_string().as_bytes(), ignored) {
+                Ok(create) => return if create.session.emergency { Ok(create) } else { Err(error) },
+                Err(next) => next,
+            };
+        }
+    }
+
+    fn read_whole(network: &Network, body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, BodyError> {
         let (read, repaired) = SmPolicyContextData::read_repaired(body)?;
         let data = read.value;
         check_uri("/notificationUri", &data.notification_uri).map_err(BodyError::MandatoryIncorrect)?;
         ignored.extend(read.ignored);
         let json = repaired.map_or_else(|| arpeggio_sbi::compact(body), |tree| tree.to_string().into());
-        Ok(Self { session: network.session(&data), data, json })
+        let create = Self { session: network.session(&data), data, json };
+        let too_many = format!("a session may have {MAX_PREFIXES} framed routes at most");
+        ignored.extend(
+            (create.routes().count() > MAX_PREFIXES).then(|| Flaw::new("/ipv4FrameRouteList", too_many)),
+        );
+        Ok(create)
+    }
+
+    fn routes(&self) -> impl Iterator<Item = ipnet::IpNet> {
+        let lists = [&self.data.ipv4_frame_route_list, &self.data.ipv6_frame_route_list];
+        lists.into_iter().flatten().flatten().map(ipnet::IpNet::trunc)
+    }
+
+    /// Open5GS numbers its URIs from 1 again after a restart, and does not check `resourceUri`. The
+    /// old session's rules would go to the new subscriber. Requests made by hand do share a URI.
+    fn slot(&self, envelope: &Envelope) -> Option<Fingerprint> {
+        let uri = self.notification_uri();
+        (envelope.is_from_smf && uri.contains("/nsmf-callback/v1/sm-policy-notify/")).then(|| fingerprint(uri))
+    }
+
+    /// TS 23.527 6.3: a later `recoveryTime` shows that the SMF has restarted.
+    fn smf_run(&self) -> Option<SmfRun> {
+        let started = OffsetDateTime::parse(self.data.recovery_time.as_ref()?, &Rfc3339).ok()?;
+        let [smf, _] = fingerprint(&self.data.smf_id.as_ref()?.to_ascii_lowercase());
+        Some(SmfRun { smf, started: (started.unix_timestamp_nanos() / 1_000_000).try_into().ok()? })
     }
 
     pub(crate) fn notification_uri(&self) -> &str {
@@ -37,19 +97,19 @@ impl Create {
     /// TS 29.512 4.2.7: two creates collide when SUPI and PDU session id match.
     fn owner(&self) -> Option<Fingerprint> {
         let SmPolicyContextData { pdu_session_id, ipv4_address, ipv6_address_prefix, .. } = &self.data;
-        let digest = Sha256::digest(match &self.session.supi {
-            Some(supi) => format!("{pdu_session_id} {supi}"),
-            // Callers without a SIM share a placeholder, and cloned handsets even a PEI. Only the
-            // same address as well shows that it is the same session.
-            None => {
-                let address =
-                    ipv4_address.map(|v4| v4.to_string()).or(ipv6_address_prefix.map(|v6| v6.0.to_string()));
-                format!("{pdu_session_id}@{} {}", address?, self.session.pei.as_ref()?)
-            }
-        });
-        let (words, _) = digest.as_chunks();
-        Some(words.first_chunk()?.map(u64::from_be_bytes))
+        if let Some(supi) = &self.session.supi {
+            return Some(owner_of(*pdu_session_id, supi));
+        }
+        // Callers without a SIM share a placeholder, and cloned handsets even a PEI. Only the same
+        // address as well shows that it is the same session.
+        let address =
+            ipv4_address.map(|v4| v4.to_string()).or(ipv6_address_prefix.map(|v6| v6.0.to_string()));
+        Some(fingerprint(&format!("{pdu_session_id}@{} {}", address?, self.session.pei.as_ref()?)))
     }
+}
+
+pub(crate) fn owner_of(pdu_session_id: u8, supi: &str) -> Fingerprint {
+    fingerprint(&format!("{pdu_session_id} {supi}"))
 }
 
 impl<D: Decide> Pcf<D> {
@@ -57,9 +117,17 @@ impl<D: Decide> Pcf<D> {
         &self,
         create: Create,
         envelope: &Envelope,
+        round: &Round,
     ) -> Result<Reply, ProblemDetails> {
-        let owner = create.owner();
-        self.check_room(owner, envelope)?;
+        let (owner, smf_run, routes) =
+            (create.owner(), create.smf_run(), create.routes().take(MAX_PREFIXES).collect());
+        let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner))).unwrap_or_default();
+        if let Some(reply) = rivals.iter().find_map(|rival| self.repeat(rival, &create, envelope, round)) {
+            return Ok(reply);
+        }
+        self.check_room(&rivals, envelope)?;
+        let slot = create.slot(envelope);
+        let evicted = slot.map(|slot| self.table.find(&Key::Slot(slot))).unwrap_or_default();
         let Create { session, data, json } = create;
 
         // TS 29.512 4.2.2.9: local policy alone decides; no subscription is looked up.
@@ -70,6 +138,7 @@ impl<D: Decide> Pcf<D> {
         };
 
         let (id, default_ambr) = (self.new_id(), self.config.rules.session_ambr);
+        let ambr = data.subs_sess_ambr.unwrap_or(Ambr { uplink: default_ambr, downlink: default_ambr });
         let mut association = Association {
             id,
             order: self.table.next_order(),
@@ -79,23 +148,29 @@ impl<D: Decide> Pcf<D> {
             owner,
             originated: envelope.originated,
             priority: envelope.priority,
+            smf_run,
+            slot,
+            heard: envelope.arrival.time,
             session,
             addresses: Addresses {
                 ipv4: data.ipv4_address,
                 ipv6: data.ipv6_address_prefix.map(|prefix| prefix.0),
                 domain: data.ip_domain.map(Into::into),
+                earlier_ipv6: Vec::new(),
+                routes,
             },
             usage: data.qos_flow_usage.map(|usage| match usage.as_str() {
                 "IMS_SIG" => DefaultFlowUsage::ImsSignalling,
                 _ => DefaultFlowUsage::General,
             }),
-            ambr: data.subs_sess_ambr.unwrap_or(Ambr { uplink: default_ambr, downlink: default_ambr }),
+            ambr,
+            spare_ambr: self.config.rules.spare_ambr(ambr),
+            ue_filters: data.num_of_pack_filter.filter(|&filters| filters > 0),
             granted,
             rules: Vec::new(),
             last_rule: 0,
             apps: Vec::new(),
-            to_smf: Default::default(),
-            to_af: Default::default(),
+            outbox: Default::default(),
             ended: None,
             progress: None,
         };
@@ -104,20 +179,41 @@ impl<D: Decide> Pcf<D> {
         let reply = Reply::json(201, &self.whole_policy(&association)).with("location", &*association.uri);
         let (entry, rivals) = self.table.insert(association);
         let mut effects = Effects { receipts: Vec::from_iter(self.save(&entry)), ..Effects::default() };
-        for rival in rivals {
-            effects.extend(self.change(&rival, |rival| rival.end(envelope), |()| true).1);
+        for old in evicted {
+            effects.extend(self.change(&old, round, |old| old.end(envelope), |()| true).1);
         }
+        for rival in rivals {
+            // A SUPI need not be authenticated, and a create can be a stray.
+            let give_way = |rival: &mut Association| match rival.has_emergency_call(None) {
+                true => rival.question(round),
+                false => rival.end(envelope),
+            };
+            effects.extend(self.change(&rival, round, give_way, |()| true).1);
+        }
+        effects.extend(self.question_earlier_holders(&entry, round));
+        smf_run.into_iter().for_each(|run| self.table.note_run(run));
         Ok(reply.causing(effects))
     }
 
-    fn check_room(&self, owner: Option<Fingerprint>, envelope: &Envelope) -> Result<(), ProblemDetails> {
+    /// The 201 again, if `create` is the one that made this session.
+    fn repeat(&self, entry: &Entry, create: &Create, envelope: &Envelope, round: &Round) -> Option<Reply> {
+        let answer = |association: &mut Association| {
+            let is_recent = association.heard.abs_diff(envelope.arrival.time) <= REPEAT_SECONDS;
+            let is_repeated = association.ended.is_none()
+                && association.context == create.json
+                && (is_recent && association.originated == envelope.originated
+                    || association.has_emergency_call(None));
+            is_repeated.then_some(())?;
+            association.order = self.table.next_order();
+            Some(Reply::json(201, &self.whole_policy(association)).with("location", &*association.uri))
+        };
+        let (reply, effects) = self.change(entry, round, answer, Option::is_some);
+        reply.map(|reply| reply.causing(effects))
+    }
+
+    fn check_room(&self, rivals: &[Entry], envelope: &Envelope) -> Result<(), ProblemDetails> {
         let most = self.config.max_sessions;
         let most = if envelope.emergency { most.saturating_add((most / 4).max(1000)) } else { most };
-        let is_full = self.table.counts().sessions >= most;
-        if !is_full && envelope.originated.is_none() {
-            return Ok(());
-        }
-        let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner))).unwrap_or_default();
         // TS 29.512 4.2.7: the newer of two colliding creates wins.
         if envelope.originated.is_some()
             && rivals.iter().any(|rival| rival.lock().originated > envelope.originated)
@@ -128,7 +224,7 @@ impl<D: Decide> Pcf<D> {
                 "a newer create for this PDU session exists",
             ));
         }
-        if is_full && rivals.is_empty() {
+        if rivals.is_empty() && self.table.counts().sessions >= most {
             return Err(ProblemDetails::new(
                 500,
                 "INSUFFICIENT_RESOURCES",

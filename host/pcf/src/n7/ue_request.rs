@@ -71,11 +71,20 @@ impl Association {
             .filter(|&five_qi| five_qi != 0)
             .or(old.map(|old| old.five_qi))
             .unwrap_or(BEST_EFFORT_5QI);
-        let usual = if five_qi == 1 { defaults.audio_bit_rate } else { defaults.video_bit_rate };
+        let usual = BitRate(defaults.rates_for(five_qi).0).min(defaults.ue_max_bit_rate);
         let rate = |asked: Option<BitRate>, before: fn(Rates) -> BitRate| {
             asked.filter(|rate| rate.0 > 0).or(old.and_then(|old| old.rates).map(before)).unwrap_or(usual)
         };
         let (uplink, downlink) = (rate(qos.gbr_ul, |old| old.gbr_ul), rate(qos.gbr_dl, |old| old.gbr_dl));
+        if !defaults.ue_5qis.contains(five_qi) {
+            return Err(refused(&format!("`reqQos`: a UE may not ask for 5QI {five_qi} (`rules.ue_5qis`)")));
+        }
+        if uplink.max(downlink) > defaults.ue_max_bit_rate {
+            let most = defaults.ue_max_bit_rate;
+            return Err(refused(&format!(
+                "`reqQos`: a UE may ask for {most} at most (`rules.ue_max_bit_rate`)"
+            )));
+        }
         let rates = Rates { maxbr_ul: uplink, maxbr_dl: downlink, gbr_ul: uplink, gbr_dl: downlink };
 
         let owner = old.map_or(Owner::Ue(self.last_rule), |old| old.owner);
@@ -95,7 +104,7 @@ impl Association {
     /// free5GC never names the rule, so its filters may, or its being the only one.
     fn meant_rule(&self, request: &UeInitiatedResourceRequest, named: &[Filter]) -> Option<&Rule> {
         if let Some(id) = request.pcc_rule_id.as_deref().filter(|id| !id.is_empty()) {
-            return self.rule_by_id(id).filter(|rule| matches!(rule.spec.owner, Owner::Ue(_)));
+            return self.rule(self.rule_number(id)?).filter(|rule| matches!(rule.spec.owner, Owner::Ue(_)));
         }
         let by_filter =
             self.ue_rules().find(|rule| named.iter().any(|filter| rule.spec.filters.contains(filter)));

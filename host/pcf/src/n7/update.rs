@@ -1,15 +1,18 @@
 //! Npcf_SMPolicyControl_Update (TS 29.512 4.2.4).
 
-use arpeggio_engine::{BodyError, DecidedBy, Flaw};
+use arpeggio_engine::{BodyError, Flaw};
 use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
 
 use crate::{
-    Decide, Pcf, ProblemDetails, Reply,
-    association::{Addresses, Association},
-    callbacks::{ToAf, ToSmf},
+    Decide, Pcf, Reply,
+    addresses::Addresses,
+    association::Association,
+    decide::is_sound,
+    delivery::Round,
     request::{Envelope, read_tree},
-    rules::Changes,
+    rules::{Changes, Rule},
+    table::Entry,
 };
 
 /// The members of an update that replace those of the create.
@@ -43,13 +46,20 @@ impl Update {
     fn addresses(&self, mut addresses: Addresses) -> Addresses {
         let data = &self.data;
         addresses.ipv4.take_if(|address| Some(*address) == data.rel_ipv4_address);
-        addresses.ipv6.take_if(|prefix| {
-            data.rel_ipv6_address_prefix.is_some_and(|gone| gone.0.contains(&prefix.addr()))
-        });
+        let listed = |one: [_; 2], more: &Option<Vec<_>>| {
+            Vec::from_iter(more.iter().flatten().copied().chain(one.into_iter().flatten()))
+        };
+        let released = [data.add_rel_ipv6_addr_prefixes, data.rel_ipv6_address_prefix];
+        listed(released, &data.multi_rel_ipv6_prefixes)
+            .into_iter()
+            .for_each(|gone| addresses.release_ipv6(gone.0));
+        // TS 29.512 4.2.4.11: a new prefix is one more, until the SMF reports the release of another.
+        let added = [data.add_ipv6_addr_prefixes, data.ipv6_address_prefix];
+        listed(added, &data.multi_ipv6_prefixes).into_iter().for_each(|new| addresses.add_ipv6(new.0));
         Addresses {
             ipv4: data.ipv4_address.or(addresses.ipv4),
-            ipv6: data.ipv6_address_prefix.map(|prefix| prefix.0).or(addresses.ipv6),
             domain: data.ip_domain.as_deref().map(Into::into).or(addresses.domain),
+            ..addresses
         }
     }
 }
@@ -57,60 +67,109 @@ impl Update {
 impl<D: Decide> Pcf<D> {
     pub(crate) fn update_sm_policy(
         &self,
-        association: &mut Association,
+        entry: &Entry,
         update: Update,
         envelope: &Envelope,
-    ) -> Result<Reply, ProblemDetails> {
-        let mut session = association.session.clone();
-        self.network.update(&mut session, &update.data);
-
-        // First, since a rejection carries no other change (TS 29.512 4.2.4.17), and before the
-        // request is checked: on an emergency session it is a 403 whatever it holds (4.2.3.9.1).
-        let mut ue_rule = None;
-        if let Some(request) = update.data.ue_request() {
-            let decision =
-                self.decider.ue_request(&session, &request, envelope.arrival.with_established(false));
-            let wanted = update.data.ue_init_res_req.clone().unwrap_or_default();
-            ue_rule = Some(match decision.verdict {
-                Ok(arp) => association.ue_rule(&wanted, arp, &self.config.rules)?,
-                Err(rejection) => return Ok(Reply::rejected(rejection, &decision.reason)),
-            });
+        round: &Round,
+    ) -> Reply {
+        let carry_out = |association: &mut Association| {
+            association.ended.is_none().then_some(())?;
+            let (owed, order) = (association.difference(u64::MAX, round.capacity()), association.order);
+            self.take_facts(association, &update, envelope, round);
+            association.update_context(update.context);
+            association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
+            let reply = match self.take_ue_request(association, &update.data, envelope) {
+                Ok(()) => self.tell_difference(association, &owed, round),
+                // A rejection carries no decision (TS 29.512 4.2.4.17), so the rest goes in a notification.
+                Err(rejected) => *rejected,
+            };
+            Some((reply, association.order != order))
+        };
+        let (outcome, mut effects) = self.change(entry, round, carry_out, Option::is_some);
+        let Some((reply, has_new_address)) = outcome else { return super::not_found().into() };
+        if has_new_address {
+            effects.extend(self.question_earlier_holders(entry, round));
         }
+        reply.causing(effects)
+    }
 
-        let mut before = association.snapshot();
+    fn take_facts(&self, association: &mut Association, update: &Update, envelope: &Envelope, round: &Round) {
+        let data = &update.data;
+        association.heard = envelope.arrival.time;
         association.take_reports(
-            update.data.rule_reports.as_deref().unwrap_or_default(),
-            &mut before,
+            &Changes::default(),
+            data.rule_reports.as_deref().unwrap_or_default(),
             envelope,
+            round,
         );
-        if let Some((owner, spec)) = ue_rule {
-            association.provision(|other| other == owner, Vec::from_iter(spec));
-        }
+
+        let mut session = association.session.clone();
+        self.network.update(&mut session, data);
         if session != association.session {
             let decision = self.decider.session(&session, envelope.arrival);
             // A session that is up is not worth less for a fault, and not ended for a move.
-            if let (Ok(arp), DecidedBy::Policy | DecidedBy::Guard(_)) =
-                (decision.verdict, decision.decided_by)
-            {
+            if let (true, Ok(arp)) = (is_sound(&decision), decision.verdict) {
                 association.granted = arp;
             }
             association.session = session;
         }
-        association.ambr = update.data.subs_sess_ambr.unwrap_or(association.ambr);
-        association.rebind(update.addresses(association.addresses.clone()), envelope);
-        association.confine(&self.config.destinations);
-        association.update_context(update.context);
-
-        let changes = association.changes_since(before);
-        if !association.to_smf.is_empty() && changes.default_flow.is_some() {
-            // An older session rule may still be on its way, and must not have the last word.
-            let again = Changes { default_flow: changes.default_flow, ..Changes::default() };
-            association.to_smf.push(ToSmf::Update(again), envelope.callback_priority(association.priority));
+        if let Some(ambr) = data.subs_sess_ambr {
+            (association.ambr, association.spare_ambr) = (ambr, self.config.rules.spare_ambr(ambr));
         }
+        association.ue_filters =
+            data.num_of_pack_filter.filter(|&filters| filters > 0).or(association.ue_filters);
+
+        let addresses = update.addresses(association.addresses.clone());
+        if addresses.prefixes().any(|new| association.addresses.prefixes().all(|old| old != new)) {
+            association.order = self.table.next_order();
+        }
+        association.rebind(addresses, envelope);
+        association.confine(&self.config.destinations);
+    }
+
+    fn take_ue_request(
+        &self,
+        association: &mut Association,
+        data: &SmPolicyUpdateContextData,
+        envelope: &Envelope,
+    ) -> Result<(), Box<Reply>> {
+        let Some(request) = data.ue_request() else { return Ok(()) };
+        // Before the request is checked: on an emergency session it is a 403 whatever it holds
+        // (TS 29.512 4.2.3.9.1).
+        let decision =
+            self.decider.ue_request(&association.session, &request, envelope.arrival.with_established(false));
+        let arp = decision.verdict.map_err(|rejection| Reply::rejected(rejection, &decision.reason))?;
+        let wanted = data.ue_init_res_req.clone().unwrap_or_default();
+        let (owner, spec) = association.ue_rule(&wanted, arp, &self.config.rules).map_err(Reply::from)?;
+        association.provision(|other| other == owner, Vec::from_iter(spec));
+        Ok(())
+    }
+
+    /// The answer has no answer. What was `owed` before the update is thus notified all the same.
+    fn tell_difference(&self, association: &mut Association, owed: &Changes, round: &Round) -> Reply {
+        if !association.outbox.smf.is_sending() {
+            association.adapt_changes();
+        }
+        let told = association.answerable_difference(round);
+        let part = |is_owed: bool| {
+            let was_owed =
+                |rule: &Rule| owed.provided().chain(owed.withdrawn()).any(|it| it.number == rule.number);
+            let pick =
+                |rules: &[Rule]| rules.iter().filter(|rule| was_owed(rule) == is_owed).cloned().collect();
+            Changes {
+                default_flow: told.default_flow.filter(|_| owed.default_flow.is_some() == is_owed),
+                removed: pick(&told.removed),
+                added: pick(&told.added),
+                modified: pick(&told.modified),
+                lost: pick(&told.lost),
+            }
+        };
+        association.outbox.smf.confirm(&part(false), round);
+        association.outbox.smf.doubt(&part(true), round);
         // free5GC takes nothing but a 200 with a body.
-        let mut reply = Reply::json(200, &association.write(&changes, &self.config.rules));
-        reply.told = Some((association.id, changes).into());
-        Ok(reply)
+        let mut reply = Reply::json(200, &association.write(&told, &self.config.rules));
+        reply.told = Some((association.id, told).into());
+        reply
     }
 }
 
@@ -122,8 +181,7 @@ impl Association {
             self.apps.iter().filter(|app| old.contain(app.address) && !self.addresses.contain(app.address))
         {
             self.rules.retain(|rule| !rule.spec.owner.is_app(app.id));
-            self.to_af
-                .push(ToAf::terminate(app, "ALL_SDF_DEACTIVATION"), envelope.callback_priority(app.priority));
+            self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
         }
     }
 

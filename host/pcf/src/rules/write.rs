@@ -14,10 +14,13 @@ impl Association {
         format!("{}-{number}", self.id)
     }
 
-    pub(crate) fn rule_by_id(&self, id: &str) -> Option<&Rule> {
+    pub(crate) fn rule_number(&self, id: &str) -> Option<u32> {
         let (session, number) = id.split_once('-')?;
-        let number = number.parse().ok().filter(|_| session.parse() == Ok(self.id));
-        self.rules.iter().find(|rule| Some(rule.number) == number)
+        number.parse().ok().filter(|_| session.parse() == Ok(self.id))
+    }
+
+    pub(crate) fn rule(&self, number: u32) -> Option<&Rule> {
+        self.rules.iter().find(|rule| rule.number == number)
     }
 
     pub(crate) fn write(&self, changes: &Changes, defaults: &RuleDefaults) -> SmPolicyDecision {
@@ -27,16 +30,16 @@ impl Association {
             let rule = SessionRule { sess_rule_id: SESSION_RULE, auth_sess_ambr: flow.ambr, auth_def_qos };
             decision.sess_rules.insert(SESSION_RULE, rule);
         }
-        for rule in &changes.removed {
+        for rule in changes.withdrawn() {
             // TS 29.512 4.2.6.1: its data goes with it.
             let id = self.rule_id(rule.number);
             decision.chg_decs.extend((!rule.spec.free_of_charge).then(|| (id.clone(), None)));
             decision.qos_decs.insert(id.clone(), None);
-            decision.traff_cont_decs.insert(id.clone(), None);
-            decision.pcc_rules.insert(id, None);
+            decision.traff_cont_decs.insert(id, None);
         }
+        decision.pcc_rules.extend(changes.removed.iter().map(|rule| (self.rule_id(rule.number), None)));
         let mut to_confirm = Vec::new();
-        for rule in changes.added.iter().chain(&changes.modified) {
+        for rule in changes.provided() {
             let id = self.rule_id(rule.number);
             to_confirm.extend(rule.spec.confirm.then(|| id.clone()));
             install(&mut decision, id, rule, defaults);
@@ -48,6 +51,16 @@ impl Association {
         }
         decision
     }
+
+    /// Changes nothing, since no rule has this id. Open5GS would take a decision without rules for
+    /// the one before it.
+    pub(crate) fn write_question(&self) -> SmPolicyDecision {
+        let (id, mut decision) = (self.rule_id(0), SmPolicyDecision::default());
+        decision.qos_decs.insert(id.clone(), None);
+        decision.traff_cont_decs.insert(id.clone(), None);
+        decision.pcc_rules.insert(id, None);
+        decision
+    }
 }
 
 /// Whole, even if little has changed: neither SMF merges a rule with its older version.
@@ -57,7 +70,7 @@ fn install(decision: &mut SmPolicyDecision, id: String, rule: &Rule, defaults: &
         flow_description: filter.to_string(),
         flow_direction: filter.direction,
         pack_filt_id: format!("{id}-{index}"),
-        packet_filter_usage: true,
+        packet_filter_usage: spec.unsignalled.checked_shr(index as u32).unwrap_or(0) & 1 == 0,
     };
     let pcc_rule = PccRule {
         pcc_rule_id: id.clone(),
@@ -72,7 +85,7 @@ fn install(decision: &mut SmPolicyDecision, id: String, rule: &Rule, defaults: &
         qos_id: id.clone(),
         five_qi: spec.five_qi,
         arp: spec.arp,
-        rates: spec.rates,
+        rates: rule.rates(),
         def_qos_flow_indication: spec.owner == Owner::Session,
     };
     if !spec.free_of_charge {

@@ -98,7 +98,7 @@ fn an_unusable_body_is_refused_with_the_place_and_cause() {
     assert!(message(&"[".repeat(100_000)).contains("more than 32 levels"));
 
     let twice = wire("n7-open5gs-create-normal").to_string().replacen('{', r#"{"dnn":"sos","#, 1);
-    assert!(message(&twice).starts_with("duplicate field `dnn`"));
+    assert!(message(&twice).starts_with("/dnn: is a duplicate field"));
     let error = session(json!({"dnn": "sos", "sliceInfo": {"sst": 300}})).unwrap_err();
     assert!(
         matches!(&error, BodyError::MandatoryIncorrect(flaw) if flaw.pointer == "/sliceInfo/sst"),

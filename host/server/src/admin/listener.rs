@@ -15,7 +15,7 @@ use tokio::{
 use tracing::debug;
 
 use super::{Command, Request, Response, Status, Upload, line};
-use crate::{Core, StartError, reapply, store::Patience};
+use crate::{Core, StartError, deployment::Reason, reapply, store::Patience};
 
 /// The largest component and settings, in base64.
 const MAX_REQUEST: u64 = 24 << 20;
@@ -29,24 +29,24 @@ pub(crate) struct Listener {
 
 impl Listener {
     pub(crate) async fn bind(path: &Path) -> Result<Self, StartError> {
-        let bind = async {
+        let place = path.display().to_string();
+        let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+        let refusal = match is_socket {
+            true => Some(
+                UnixStream::connect(path).await.err().ok_or_else(|| StartError::SecondPcf(place.clone()))?,
+            ),
+            false => None,
+        };
+        let bind = || {
             // One that a killed PCF left behind. Any other file is not ours to remove.
-            if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-                match UnixStream::connect(path).await {
-                    Ok(_) => return Err(io::Error::other("another PCF is running there")),
-                    Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-                    Err(error) => return Err(error),
-                }
+            if refusal.is_some_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
+                fs::remove_file(path)?;
             }
             let socket = UnixListener::bind(path)?;
             fs::set_permissions(path, fs::Permissions::from_mode(0o600))?;
             Ok(Self { socket, path: path.into(), owner: fs::metadata(path)?.uid() })
         };
-        bind.await.map_err(|cause| StartError::Listen {
-            key: "admin.socket",
-            place: path.display().to_string(),
-            cause,
-        })
+        bind().map_err(|cause| StartError::Listen { key: "admin.socket", place, cause })
     }
 
     pub(crate) async fn serve(&self, core: &Arc<Core>) {
@@ -95,7 +95,7 @@ async fn carry_out(core: &Arc<Core>, request: Request) -> Response {
     }
     match request.command {
         Command::Status => {}
-        Command::Load(Upload::Configured) => core.reload().await?,
+        Command::Load(Upload::Configured) => core.reload(Reason::Asked).await?,
         Command::Load(upload) => core.load(upload).await?,
         Command::Shadow(upload) => core.shadow(upload).await?,
         Command::Promote => core.promote().await?,

@@ -6,7 +6,7 @@ use arpeggio_engine::{Candidate, SignedFile};
 use serde::{Deserialize, Serialize};
 use tracing::{error, info};
 
-use super::{Deployed, State};
+use super::{Deployed, NO_SETTINGS, State, not_active};
 use crate::{Core, admin::Upload};
 
 #[derive(Serialize, Deserialize)]
@@ -15,6 +15,8 @@ struct Stored {
     configured: Option<String>,
     active: Kept,
     previous: Option<Kept>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    proven: Option<Kept>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,8 +42,10 @@ impl Core {
             return;
         }
         let (active, previous) = (Kept::of(&state.active), state.previous.as_ref().map(Kept::of));
+        let proven = state.proven.as_ref().map(Kept::of);
         // Only a map key that is no string could fail, and it has none.
-        let json = serde_json::to_vec(&Stored { configured: state.configured.clone(), active, previous });
+        let json =
+            serde_json::to_vec(&Stored { configured: state.configured.clone(), active, previous, proven });
         let json = state.stored.insert(json.unwrap_or_default().into());
         self.store.put_policies(json.clone());
     }
@@ -88,7 +92,18 @@ impl Core {
             let state = self.deployment.state.lock();
             (state.active.clone(), state.configured.clone().filter(|_| is_start))
         };
-        let is_reconfigured = configured.is_some() && configured != stored.configured;
+        let differs = configured.is_some() && configured != stored.configured;
+        // An empty file does not go live through a restart either.
+        let is_truncated = differs
+            && own.candidate.settings.is_some()
+            && !own.has_settings()
+            && stored.active.settings.is_some()
+            && stored.configured.as_ref().is_some_and(|it| !it.ends_with(&own.policy.info().settings_digest));
+        let is_reconfigured = differs && !is_truncated;
+        let proven = match stored.proven {
+            Some(proven) => self.revive(proven).await.ok(),
+            None => None,
+        };
         let (active, previous) = match is_reconfigured {
             true if stored.active.candidate() == *own.candidate => (own, stored.previous),
             true => (own, Some(stored.active)),
@@ -106,9 +121,14 @@ impl Core {
         }
         if active.policy.info() != state.active.policy.info() {
             info!(policy = %active.policy.info(), "activated a policy from the store");
-            state.problem.take_if(|_| !is_start);
+            if !is_start {
+                (state.problem, state.refusal) = (None, None);
+            }
         }
-        state.previous = previous.clone().and_then(Result::ok);
+        if is_truncated {
+            state.refusal = Some(not_active(NO_SETTINGS));
+        }
+        (state.previous, state.proven) = (previous.clone().and_then(Result::ok), proven);
         self.put_in_charge(&mut state, active);
         if is_reconfigured {
             self.save(&mut state);
@@ -123,7 +143,13 @@ impl Core {
         let candidate = kept.candidate();
         let known = {
             let state = self.deployment.state.lock();
-            state.previous.iter().chain([&state.active]).find(|known| *known.candidate == candidate).cloned()
+            state
+                .previous
+                .iter()
+                .chain(&state.proven)
+                .chain([&state.active])
+                .find(|known| *known.candidate == candidate)
+                .cloned()
         };
         let deployed = match known {
             Some(known) => known,

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 /// Of the keys and records in every store. It rises when an earlier release would misread them.
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
+/// Its records are read as they are, so opening such a store only raises its version.
+pub(super) const EARLIER_FORMAT: u32 = 1;
 /// The most records that one exchange reads.
 pub(super) const PAGE: usize = 4000;
 /// Ids that are reserved at once. A restart skips what is left of them.

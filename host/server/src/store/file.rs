@@ -108,7 +108,9 @@ impl Open {
             (id, ..) if id != i64::from(APPLICATION_ID) => {
                 return Err(Failure::Damaged("it is another program's database".into()));
             }
-            (_, format, _) if format != i64::from(FORMAT) => return Err(Failure::Format(format.to_string())),
+            (_, format, _) if ![EARLIER_FORMAT, FORMAT].map(i64::from).contains(&format) => {
+                return Err(Failure::Format(format.to_string()));
+            }
             _ => Stage::Reading(i64::MAX),
         };
         Ok(Self { database, inode, stage })
@@ -156,6 +158,9 @@ impl Open {
         // One flush for each batch, to a log that is folded into the file every 16 MiB.
         self.database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 4096")?;
         leave_untouched(&self.database, false)?;
+        if self.database.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? != FORMAT {
+            self.database.pragma_update(None, "user_version", FORMAT)?;
+        }
         self.stage = Stage::Writing;
         Ok(())
     }

@@ -100,6 +100,9 @@ impl Redis {
     fn start_over(&mut self, connection: &mut Connection) -> Result<News, Failure> {
         match connection.hget::<_, _, Option<String>>(META, "format")? {
             Some(format) if format == FORMAT.to_string() => {}
+            Some(format) if format == EARLIER_FORMAT.to_string() => {
+                connection.hset(META, "format", FORMAT)?
+            }
             Some(format) => return Err(Failure::Format(arpeggio_text::one_line(&format, 20))),
             None => {
                 let mut create = redis::pipe();
@@ -129,7 +132,7 @@ impl Redis {
         let Position { born, cursor, began } = &self.position;
         let renews = link.renewed.is_none_or(|renewed| renewed.elapsed() >= RENEW);
         let mut call = self.script.prepare_invoke();
-        call.key(&KEYS).arg((FORMAT, born, &self.writer, cursor, cursor.max(began), PAGE));
+        call.key(&KEYS).arg((EARLIER_FORMAT, FORMAT, born, &self.writer, cursor, cursor.max(began), PAGE));
         call.arg((
             self.next_id,
             if wants_ids { ID_BLOCK } else { 0 },

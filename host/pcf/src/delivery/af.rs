@@ -1,0 +1,112 @@
+//! What application functions have still to hear. These are events, so they do queue: each
+//! service's in order, and apart from every other's.
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{Delivery, Turn, answer::is_trouble, below, lane::Lane};
+use crate::{
+    association::App,
+    request::{Class, Envelope},
+};
+
+/// For one service.
+const MAX_REPORTS: usize = 8;
+/// For one session. There are so many only if services keep being displaced while their
+/// application function is dead.
+const MAX_NOTICES: usize = 1024;
+/// How long an application function is tried, in seconds. Kamailio, for one, cannot be reached.
+const REPORT_PATIENCE: u64 = 60;
+const TERMINATION_PATIENCE: u64 = 600;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ToAf(Vec<Notice>);
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Notice {
+    pub(crate) app: u64,
+    pub(crate) uri: String,
+    pub(crate) body: String,
+    pub(crate) priority: Option<u8>,
+    pub(crate) emergency: bool,
+    pub(crate) is_termination: bool,
+    /// When it came about, in seconds since 1970.
+    pub(crate) since: u64,
+    pub(crate) lane: Lane,
+}
+
+impl ToAf {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.0.len() >= MAX_NOTICES
+    }
+
+    /// TS 29.514 4.2.5.3
+    pub(crate) fn terminate(&mut self, app: &App, cause: &str, envelope: &Envelope) {
+        let Some(uri) = app.read().notif_uri.map(|uri| below(&uri, "terminate")) else { return };
+        let body = json!({"termCause": cause, "resUri": app.uri}).to_string();
+        self.push(Notice { is_termination: true, ..Notice::new(app, uri, body, envelope) });
+    }
+
+    /// It replaces one that says the same. When there are too many, the oldest report goes.
+    pub(crate) fn push(&mut self, new: Notice) {
+        let waits = |notice: &Notice| notice.app == new.app && notice.lane.turn.is_none();
+        self.0.retain(|old| !(waits(old) && old.body == new.body));
+        let is_report = |notice: &Notice| waits(notice) && !notice.is_termination;
+        if self.0.iter().filter(|old| is_report(old)).count() >= MAX_REPORTS {
+            self.0.extract_if(.., |old| is_report(old)).next();
+        }
+        self.0.push(new);
+    }
+
+    /// For a service that its application function has deleted.
+    pub(crate) fn forget(&mut self, app: u64) {
+        self.0.retain(|notice| notice.app != app);
+    }
+
+    /// The next of each service.
+    pub(super) fn firsts(&self) -> impl Iterator<Item = &Notice> {
+        let mut seen = std::collections::BTreeSet::new();
+        self.0.iter().filter(move |notice| seen.insert(notice.app))
+    }
+
+    pub(super) fn firsts_mut(&mut self) -> impl Iterator<Item = &mut Notice> {
+        let mut seen = std::collections::BTreeSet::new();
+        self.0.iter_mut().filter(move |notice| seen.insert(notice.app))
+    }
+
+    /// Returns whether the try was still awaited.
+    pub(super) fn answered(&mut self, turn: Turn, delivery: Delivery, now: u64) -> bool {
+        let mut was_awaited = false;
+        self.0.retain_mut(|notice| {
+            if notice.lane.turn.take_if(|own| *own == turn).is_none() {
+                return true;
+            }
+            was_awaited = true;
+            notice.lane.back_off(turn, now, delivery.retry_after());
+            is_trouble(delivery) && !notice.is_outdated(now / 1000)
+        });
+        self.0.shrink_to_fit();
+        was_awaited
+    }
+
+    /// Gives up on what has waited too long for a peer that is down. Returns whether there was any.
+    pub(crate) fn give_up(&mut self, time: u64) -> bool {
+        self.0.extract_if(.., |notice| notice.is_outdated(time)).count() > 0
+    }
+}
+
+impl Notice {
+    pub(super) fn new(app: &App, uri: String, body: String, envelope: &Envelope) -> Self {
+        let (priority, emergency) = (envelope.callback_priority(app.priority), app.class == Class::Emergency);
+        Self { app: app.id, uri, body, priority, emergency, since: envelope.arrival.time, ..Self::default() }
+    }
+
+    fn is_outdated(&self, time: u64) -> bool {
+        time.saturating_sub(self.since)
+            > if self.is_termination { TERMINATION_PATIENCE } else { REPORT_PATIENCE }
+    }
+}

@@ -1,0 +1,231 @@
+//! Cuts the difference between wanted and confirmed into steps that real SMFs can follow.
+//!
+//! Open5GS sets these rules, and they do no other SMF harm:
+//! - A notification holds one kind of step: installs, changes or removals.
+//!   Changes that bring new filters are a kind of their own.
+//! - A changed rule keeps its old filters too, and any past the limit are dropped.
+//! - A rule's new ARP is overlooked, unless its last version brought a filter or a rate changes too.
+//! - A session's fourth rule is dropped.
+//! - A removal that comes while the RAN is at work on another flow releases that flow.
+//!
+//! It says none of this in its answer.
+
+use std::cmp::Reverse;
+
+use super::{
+    Round,
+    smf::{Held, Pending, State, Step},
+};
+use crate::{
+    association::Association,
+    request::Class,
+    rules::{Changes, IMS_SIGNALLING_5QI, Owner, Rule, Spec, is_within_limits},
+};
+
+/// Open5GS aborts on more in one notification.
+const MAX_RULES_AT_ONCE: usize = 8;
+
+/// Which rule has the better claim to an SMF's capacity.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Claim {
+    /// Where capacity is short, it confines nothing either.
+    Confinement,
+    /// The default flow carries its packets nearly as well.
+    Spare(Class),
+    Media(Class),
+    Voice(Class),
+    Vital,
+}
+
+impl Association {
+    /// All that the SMF lacks at `now`, but for what it has refused until later.
+    pub(crate) fn difference(&self, now: u64, capacity: usize) -> Changes {
+        let Some(pending) = self.outbox.smf.pending.as_deref() else { return Changes::default() };
+        let is_due =
+            |rule: &Rule| pending.deferred.iter().all(|it| it.number != rule.number || it.until <= now);
+        let wanted = self.wanted();
+        let default_flow = Some(wanted.default_flow).filter(|&flow| Some(flow) != pending.default_flow);
+        let mut changes = Changes { default_flow, ..Changes::default() };
+
+        let mut free_seats = pending.free_seats(capacity);
+        for rule in wanted.rules.into_iter().filter(is_due) {
+            let Some(held) = pending.find(rule.number) else {
+                changes.added.push(rule);
+                continue;
+            };
+            let gets_seat = held.footprint.is_surplus && free_seats > 0 && rule.spec.owner != Owner::Session;
+            free_seats -= usize::from(gets_seat);
+            let is_current = held.state == State::Confirmed && held.rule == rule;
+            match held.state {
+                _ if is_current && !gets_seat => {}
+                State::Confirmed | State::MaybeChanged
+                    if held.has_seat() || pending.free_seats(capacity) == 0 =>
+                {
+                    changes.modified.push(rule)
+                }
+                _ => changes.added.push(rule),
+            }
+        }
+        for Held { rule, state, .. } in &pending.held {
+            if self.rule(rule.number).is_none() && is_due(rule) {
+                if *state == State::Lost { &mut changes.lost } else { &mut changes.removed }
+                    .push(rule.clone());
+            }
+        }
+        changes
+    }
+
+    /// The difference for the answer to an update, less what the notification that is on its way
+    /// says. That could arrive later, so those rules wait for its answer.
+    pub(crate) fn answerable_difference(&self, round: &Round) -> Changes {
+        let mut changes = self.difference(round.now, round.capacity());
+        let Some(pending) = self.outbox.smf.pending.as_deref() else { return changes };
+        changes.removed.retain(|old| !(old.spec.is_vital && self.awaits_successor(pending, old)));
+        if let Some(Step::Update(sent)) = &pending.sent {
+            let Changes { removed, added, modified, lost, .. } = &mut changes;
+            for rules in [removed, added, modified, lost] {
+                rules.retain(|rule| {
+                    sent.provided().chain(sent.withdrawn()).all(|it| it.number != rule.number)
+                });
+            }
+        }
+        changes
+    }
+
+    /// Has each rule replaced that cannot be changed in place, and nudged if the change would be
+    /// overlooked.
+    pub(crate) fn adapt_changes(&mut self) {
+        let Some(pending) = self.outbox.smf.pending.as_deref() else { return };
+        let mut unchangeable = Vec::new();
+        for rule in &mut self.rules {
+            let Some(held) = pending.find(rule.number) else { continue };
+            let (old, new) = (&held.rule.spec, &rule.spec);
+            // A rate or a reference that is left out stays in force (TS 29.512 4.2.6.1).
+            let loses_members = old.five_qi != new.five_qi || new.free_of_charge && !old.free_of_charge;
+            if loses_members || new.filters != old.filters && !is_within_limits(&held.filters_with(rule)) {
+                unchangeable.push(rule.number);
+            } else if held.footprint.is_numb && (old.arp != new.arp || old.filters != new.filters) {
+                rule.is_nudged ^= new.rates.is_some() && rule.rates() == held.rule.rates();
+            }
+        }
+        unchangeable.into_iter().for_each(|number| self.renew_rule(number));
+    }
+
+    pub(super) fn next_step(&self, now: u64, capacity: usize) -> Option<Step> {
+        let pending = self.outbox.smf.pending.as_deref()?;
+        if pending.terminate {
+            return Some(Step::Terminate);
+        }
+        let may_remove =
+            now >= self.outbox.smf.unsettled_until || !self.rules.iter().any(|rule| rule.spec.is_vital);
+        let step =
+            self.cut(pending, self.difference(now, capacity), pending.free_seats(capacity), may_remove);
+        if step.is_empty() { pending.question.then_some(Step::Question) } else { Some(Step::Update(step)) }
+    }
+
+    /// Removals are safest first. Only an emergency's installs and changes go before them, and a
+    /// rule stays until its successor is there.
+    fn cut(&self, pending: &Pending, all: Changes, free_seats: usize, may_remove: bool) -> Changes {
+        let Changes { default_flow, mut removed, mut added, mut modified, mut lost } = all;
+        removed.retain(|old| !self.awaits_successor(pending, old));
+        removed.truncate(MAX_RULES_AT_ONCE);
+        lost.truncate(MAX_RULES_AT_ONCE - removed.len());
+        for rules in [&mut added, &mut modified] {
+            rules.sort_by_key(|rule| Reverse((self.class_of(rule.spec.owner), self.claim(&rule.spec))));
+            rules.truncate(MAX_RULES_AT_ONCE);
+        }
+        let removal = Changes { removed, lost, ..Changes::default() };
+        let held = |rule: &Rule| pending.find(rule.number);
+        let has_seat = |rule: &Rule| held(rule).is_some_and(Held::has_seat);
+        let class = |rules: &[Rule]| rules.first().map(|rule| self.class_of(rule.spec.owner));
+        let frees_filters = |rule: &Rule| {
+            held(rule).is_some_and(|held| {
+                held.rule.spec.unsignalled.count_ones() < rule.spec.unsignalled.count_ones()
+            })
+        };
+
+        if may_remove && !removal.is_empty() && class(&added).max(class(&modified)) != Some(Class::Emergency)
+        {
+            return removal;
+        }
+        if class(&modified) > class(&added) || modified.iter().any(frees_filters) {
+            return Changes { default_flow, modified: alike(pending, modified), ..Changes::default() };
+        }
+        let Some(first) = added.first() else { return Changes { default_flow, ..Changes::default() } };
+        if free_seats == 0 && !has_seat(first) {
+            if removal.removed.iter().any(has_seat) {
+                return if may_remove || first.spec.is_vital { removal } else { Changes::default() };
+            }
+            if let Some(victim) = self.victim(pending, self.claim(&first.spec)) {
+                let removed = Vec::from_iter((may_remove || first.spec.is_vital).then(|| victim.clone()));
+                return Changes { removed, ..Changes::default() };
+            }
+        }
+
+        // One that may be there already is a change to Open5GS, so it goes alone.
+        let is_new = |rule: &Rule| held(rule).is_none_or(|held| held.state == State::Lost);
+        match is_new(first) {
+            true => added.retain(is_new),
+            false => added.truncate(1),
+        }
+        if free_seats > 0 && (class(&added) == Some(Class::Emergency) || !removal.is_empty()) {
+            added.truncate(free_seats);
+        }
+        // As the JSON has them, which is the order in which they are seated.
+        added.sort_by_cached_key(|rule| rule.number.to_string());
+        Changes { default_flow, added, ..Changes::default() }
+    }
+
+    fn awaits_successor(&self, pending: &Pending, old: &Rule) -> bool {
+        let is_sure = |held: &Held| matches!(held.state, State::Confirmed | State::MaybeChanged) && held.has_seat();
+        let is_newer = |rule: &Rule| rule.spec.owner == old.spec.owner && rule.number > old.number;
+        if pending.held.iter().any(|held| is_newer(&held.rule) && is_sure(held)) {
+            return false;
+        }
+        self.rules.iter().any(|new| {
+            let (old, spec) = (&old.spec, &new.spec);
+            let succeeds = spec.owner == old.owner
+                || spec.is_vital && old.is_vital && spec.owner.app() == old.owner.app();
+            succeeds
+                && pending
+                    .find(new.number)
+                    .is_none_or(|held| matches!(held.state, State::Maybe | State::Lost))
+        })
+    }
+
+    /// The rule that makes room for one with this claim, to be installed again after it.
+    fn victim<'a>(&self, pending: &'a Pending, claim: Claim) -> Option<&'a Rule> {
+        let seated = pending.held.iter().filter(|held| held.has_seat()).map(|held| &held.rule);
+        let weakest = seated.min_by_key(|rule| (self.claim(&rule.spec), self.rule(rule.number).is_some()))?;
+        let yields = match self.claim(&weakest.spec) {
+            Claim::Confinement => claim >= Claim::Media(Class::Ordinary),
+            weakest => claim == Claim::Vital && weakest < claim,
+        };
+        yields.then_some(weakest)
+    }
+
+    fn claim(&self, spec: &Spec) -> Claim {
+        let class = self.class_of(spec.owner);
+        match spec.owner {
+            _ if spec.is_vital => Claim::Vital,
+            Owner::Session => Claim::Confinement,
+            Owner::Ue(_) | Owner::Media { side_gate: Some(_), .. } => Claim::Spare(class),
+            _ if spec.five_qi == IMS_SIGNALLING_5QI => Claim::Spare(class),
+            _ if spec.five_qi == 1 => Claim::Voice(class),
+            _ => Claim::Media(class),
+        }
+    }
+}
+
+/// The first of these changes, and those that Open5GS is sure to treat as it treats that one.
+fn alike(pending: &Pending, mut modified: Vec<Rule>) -> Vec<Rule> {
+    let kind = |rule: &Rule| {
+        let held = pending.find(rule.number).filter(|held| held.state == State::Confirmed)?;
+        Some(held.gains_filters(rule))
+    };
+    match modified.first().and_then(kind) {
+        Some(first) => modified.retain(|rule| kind(rule) == Some(first)),
+        None => modified.truncate(1),
+    }
+    modified
+}

@@ -1,0 +1,160 @@
+//! Npcf_PolicyAuthorization_Update (TS 29.514 4.2.3).
+
+use arpeggio_engine::{BodyError, Flaw};
+use arpeggio_sbi::{
+    Body, merge_patch,
+    n5::{AppSessionContext, AppSessionContextReqData},
+    pointer_token,
+};
+use serde_json::Value;
+
+use super::{check_events_uri, flows, no_room, not_found, unwrap};
+use crate::{
+    Decide, MAX_BODY, Pcf, ProblemDetails, Reply,
+    association::{App, Association},
+    request::{Class, Envelope, read_tree},
+    rules::{MAX_RULES, Owner},
+};
+
+/// What a patch cannot change, although Kamailio repeats it in each. Emergency status is thus
+/// fixed at create.
+const FIXED: &[&str] = &[
+    "ueIpv4",
+    "ueIpv6",
+    "ueMac",
+    "ipDomain",
+    "dnn",
+    "sliceInfo",
+    "supi",
+    "gpsi",
+    "suppFeat",
+    "notifUri",
+    "servUrn",
+    "afReqData",
+];
+/// The members of media that a patch makes sense without.
+const DETAILS: &[&str] =
+    &["marBwUl", "marBwDl", "mirBwUl", "mirBwDl", "rrBw", "rsBw", "resPrio", "preemptCap", "preemptVuln"];
+
+#[derive(Debug)]
+pub(crate) struct Patch {
+    pub(super) tree: Value,
+    /// Where its media cannot be read.
+    unreadable: Option<String>,
+}
+
+impl Patch {
+    /// With the `ascReqData` wrapper or, as before the PatchCorrection feature, without.
+    pub(crate) fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, ProblemDetails> {
+        let (data, mut tree) = match read_tree::<AppSessionContext>(body, ignored) {
+            Err(BodyError::MandatoryMissing { .. }) => read_tree(body, ignored)?,
+            wrapped => wrapped.map(|(context, tree)| (context.asc_req_data, unwrap(tree)))?,
+        };
+        check_events_uri(&data, &mut tree, ignored);
+        if let Some(members) = tree.as_object_mut() {
+            members.retain(|name, _| !FIXED.contains(&name.as_str()) && name != "ascReqData");
+        }
+
+        let is_about_media = |pointer: &&String| {
+            pointer.contains("/medComponents")
+                && !DETAILS.contains(&pointer.rsplit('/').next().unwrap_or_default())
+        };
+        let wrong_member = ignored.iter().map(|flaw| &flaw.pointer).find(is_about_media).cloned();
+        let wrong_filter = || {
+            let (_, key, _) = data.components().into_iter().find(|(.., component)| {
+                let mut lists = component.sub_components().filter_map(|(_, sub)| sub.f_descs.as_ref());
+                lists.any(|texts| texts.is_empty() || !texts.iter().all(|text| flows::is_readable(text)))
+            })?;
+            Some(format!("/ascReqData/medComponents/{}", pointer_token(key)))
+        };
+        Ok(Self { tree, unreadable: wrong_member.or_else(wrong_filter) })
+    }
+}
+
+impl<D: Decide> Pcf<D> {
+    /// TS 29.514 4.2.3.2. The whole patched service is decided again.
+    pub(super) fn patch_app_session(
+        &self,
+        association: &mut Association,
+        id: u64,
+        patch: Patch,
+        envelope: &Envelope,
+    ) -> Result<Reply, ProblemDetails> {
+        let app = association.app(id).ok_or_else(not_found)?;
+        // Half a patch could take the old flows away and bring no new ones. Kamailio takes nothing
+        // but a 200.
+        if let Some(pointer) = patch.unreadable.filter(|_| association.has_emergency_call(Some(id))) {
+            let flaw = Flaw::new(&pointer, "cannot be read, so the patch changes nothing");
+            return Ok(app.reply(200, &association.session).ignoring(vec![flaw]));
+        }
+        let request = app.patched([patch.tree])?;
+        let data = AppSessionContextReqData::read(request.as_bytes())?.value;
+        let mut authorised = match self.authorise(association, (id, app.address), &data, envelope)? {
+            Ok(authorised) => authorised,
+            Err(rejected) => return Ok(rejected),
+        };
+        // A fault in the policy demotes no live call.
+        for spec in authorised.rules.iter_mut().filter(|_| !authorised.is_sound) {
+            let main = if let Owner::Media { app, component, .. } = spec.owner {
+                Owner::Media { app, component, side_gate: None }
+            } else {
+                spec.owner
+            };
+            let live = association.rules.iter().map(|rule| &rule.spec).find(|live| live.owner == main);
+            if let Some(live) = live.filter(|live| !spec.arp.level.outranks(live.arp.level)) {
+                (spec.arp, spec.free_of_charge) = (live.arp, live.free_of_charge);
+            }
+        }
+        let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(id)).count();
+        if others + authorised.rules.len() > MAX_RULES {
+            let is_made = authorised.class == Class::Emergency
+                && association.make_room(id, authorised.rules.len(), Class::Emergency, envelope);
+            is_made.then_some(()).ok_or_else(no_room)?;
+        }
+
+        let app = association.apps.iter_mut().find(|app| app.id == id).ok_or_else(not_found)?;
+        (app.request, app.class) = (request, authorised.class);
+        association.outbox.smf.raise_priority(envelope.callback_priority(app.priority));
+        let reply = app.reply(200, &association.session).ignoring(authorised.ignored);
+        association.provision(|owner| owner.is_app(id), authorised.rules);
+        Ok(reply)
+    }
+}
+
+impl App {
+    pub(super) fn patched(
+        &self,
+        patches: impl IntoIterator<Item = Value>,
+    ) -> Result<Box<str>, ProblemDetails> {
+        // A member that was skipped when it came, such as a number out of range, can fail here.
+        let request = serde_json::from_str(&self.request)
+            .map_err(|error| format!("the context cannot be patched: {error}"));
+        let mut request: Value = request.map_err(BodyError::InvalidFormat)?;
+        for patch in patches {
+            forget_older_statuses(&mut request, &patch);
+            merge_patch(&mut request, patch);
+        }
+        let request = request.to_string();
+        if request.len() > MAX_BODY {
+            return Err(ProblemDetails::new(
+                413,
+                "",
+                format!("the patched context would pass {MAX_BODY} bytes"),
+            ));
+        }
+        Ok(request.into())
+    }
+}
+
+/// A component's new `fStatus` is that of all its flows, but for those that the patch excepts.
+fn forget_older_statuses(request: &mut Value, patch: &Value) {
+    let components = patch.get("medComponents").and_then(Value::as_object).into_iter().flatten();
+    for (key, _) in components.filter(|(_, component)| component.get("fStatus").is_some_and(Value::is_string))
+    {
+        let subs = request.pointer_mut(&format!("/medComponents/{}/medSubComps", pointer_token(key)));
+        let subs = subs.and_then(Value::as_object_mut).into_iter().flat_map(|subs| subs.values_mut());
+        for sub in subs.filter_map(Value::as_object_mut) {
+            sub.retain(|name, status| name != "fStatus" || status == "REMOVED");
+        }
+    }
+}
