@@ -34,6 +34,8 @@ pub(crate) const COALESCING: &str = "coalescing";
 /// Is killed when it is dropped.
 pub(crate) struct Running {
     pub(crate) uri: String,
+    /// The root of a PCF's metrics.
+    pub(crate) metrics: String,
     process: Child,
     _folder: TempDir,
 }
@@ -42,9 +44,14 @@ impl Running {
     /// `kind` is [`FIXED`], [`COALESCING`], or the store of a PCF.
     pub(crate) fn start(kind: &str) -> Result<Self> {
         let mut running = Self::spawn(Command::new(std::env::current_exe()?).arg(format!("{FLAG}{kind}")))?;
-        let uri = running.lines()?.next().context("no address")??;
-        running.uri = uri;
+        let line = running.lines()?.next().context("no address")??;
+        let (uri, metrics) = line.split_once(' ').unwrap_or((&line, ""));
+        (running.uri, running.metrics) = (uri.into(), metrics.into());
         Ok(running)
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.process.id()
     }
 
     /// One that flushes each write, as the manual asks.
@@ -65,7 +72,7 @@ impl Running {
         // Beside the binary, since the system's folder may be in memory.
         let folder = tempfile::tempdir_in(std::env::current_exe()?.parent().unwrap_or(Path::new(".")))?;
         let process = command.current_dir(&folder).stdout(Stdio::piped()).spawn()?;
-        Ok(Self { uri: String::new(), process, _folder: folder })
+        Ok(Self { uri: String::new(), metrics: String::new(), process, _folder: folder })
     }
 
     fn lines(&mut self) -> Result<impl Iterator<Item = std::io::Result<String>>> {
@@ -93,10 +100,11 @@ pub(crate) fn run(kind: &str) -> Result<()> {
 async fn pcf(store: &str) -> Result<()> {
     let mut config = Config::default();
     config.sbi.listen.set_port(0);
+    config.metrics.listen = Some(config.sbi.listen);
     config.store.url = store.to_owned().try_into().map_err(Error::msg)?;
     let builtin = Configured::new(Vec::new(), || Ok(Candidate::new(SignedFile::builtin(), None)));
     let server = Server::bind(config, builtin).await?;
-    println!("http://{}", server.sbi_address());
+    println!("http://{} http://{}", server.sbi_address(), server.metrics_address().context("no metrics")?);
     server.run().await;
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod child;
 mod engine;
 mod mix;
+mod outage;
 mod peers;
 mod serving;
 mod sessions;
@@ -46,6 +47,7 @@ fn main() -> Result<()> {
     let mut figures = engine::figures(&medians)?;
     if all {
         figures.extend(serving::figures()?);
+        figures.extend(outage::figures()?);
         figures.extend(sessions::figures()?);
     }
 

@@ -31,11 +31,13 @@ const STREAMS: usize = 32;
 type Client = legacy::Client<HttpConnector, Full<Bytes>>;
 
 /// What each UE does.
-struct Work {
-    root: String,
-    session: Template,
-    /// With one, a whole call. Without, only its session's create.
-    call: Option<Template>,
+pub(crate) struct Work {
+    pub(crate) root: String,
+    pub(crate) session: Template,
+    /// Without one, it only creates its session.
+    pub(crate) call: Option<Template>,
+    /// It ends its call, and then its session.
+    pub(crate) hangs_up: bool,
 }
 
 pub(crate) fn figures() -> Result<Vec<Figure>> {
@@ -46,7 +48,12 @@ pub(crate) fn figures() -> Result<Vec<Figure>> {
         let mut rates = vec![Vec::new(); servers.len()];
         for round in 0..ROUNDS {
             for (server, rates) in servers.iter().zip(&mut rates) {
-                let work = Work { root: server.uri.clone(), session: session.clone(), call: call.cloned() };
+                let work = Work {
+                    root: server.uri.clone(),
+                    session: session.clone(),
+                    call: call.cloned(),
+                    hangs_up: true,
+                };
                 rates.push(runtime.block_on(rate(work.into(), round * ues, ues))?);
             }
         }
@@ -89,12 +96,10 @@ pub(crate) fn figures() -> Result<Vec<Figure>> {
 }
 
 /// UEs a second.
-async fn rate(work: Arc<Work>, first_ue: u32, ues: u32) -> Result<f64> {
+pub(crate) async fn rate(work: Arc<Work>, first_ue: u32, ues: u32) -> Result<f64> {
     let (next, start, mut streams) = (Arc::new(AtomicU32::new(0)), Instant::now(), JoinSet::new());
     for _ in 0..CONNECTIONS {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        let client: Client = legacy::Client::builder(TokioExecutor::new()).http2_only(true).build(connector);
+        let client = client();
         for _ in 0..STREAMS {
             let (client, next, work) = (client.clone(), next.clone(), work.clone());
             streams.spawn(async move {
@@ -109,11 +114,18 @@ async fn rate(work: Arc<Work>, first_ue: u32, ues: u32) -> Result<f64> {
     Ok(f64::from(ues) / start.elapsed().as_secs_f64())
 }
 
+pub(crate) fn client() -> Client {
+    let mut connector = HttpConnector::new();
+    connector.set_nodelay(true);
+    legacy::Client::builder(TokioExecutor::new()).http2_only(true).build(connector)
+}
+
 impl Work {
     async fn run(&self, client: &Client, ue: u32) -> Result<()> {
         let session = post(client, format!("{}{N7}", self.root), self.session.of(ue)).await?;
         if let Some(call) = &self.call {
-            for created in [post(client, format!("{}{N5}", self.root), call.of(ue)).await?, session] {
+            let call = post(client, format!("{}{N5}", self.root), call.of(ue)).await?;
+            for created in [call, session].into_iter().filter(|_| self.hangs_up) {
                 post(client, created + "/delete", String::new()).await?;
             }
         }

@@ -38,6 +38,11 @@ impl Template {
         Self(self.0.replace("http://127.0.0.1:7790", root))
     }
 
+    pub(crate) fn in_emergency(self) -> Self {
+        let urn = if self.0.contains("ascReqData") { r#","servUrn":"sos""# } else { "" };
+        Self(self.0.replace(r#""dnn":"ims""#, &format!(r#""dnn":"sos"{urn}"#)))
+    }
+
     fn new(json: &str) -> Result<Self> {
         Ok(Self(json.parse::<serde_json::Value>()?.to_string()))
     }
@@ -134,9 +139,13 @@ fn simulation() -> Result<Figure> {
     })
 }
 
-/// In bytes.
 fn resident() -> Result<f64> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
+    resident_of(std::process::id())
+}
+
+/// In bytes.
+pub(crate) fn resident_of(process: u32) -> Result<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status"))?;
     let kib = status
         .lines()
         .find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB"))

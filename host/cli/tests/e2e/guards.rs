@@ -17,6 +17,7 @@ fn orders() -> impl Strategy<Value = String> {
     let verdict = prop_oneof![
         4 => (0..=17u8).prop_map(|level| format!("grant level={level}")),
         2 => levels.prop_map(|levels| format!("grant levels={levels}")),
+        2 => select(&["yield", "withhold", "yield withhold level=9"]).prop_map(String::from),
         3 => select(causes.to_vec()).prop_map(|cause| format!("reject={cause}")),
         1 => select(&["panic", "hog", "huge", "recurse", ""]).prop_map(String::from),
     ];
@@ -54,11 +55,24 @@ fn obeys(config: &Config, request: &Request, decision: &Decision<Grant>) -> Test
         Ok(grant) => {
             prop_assert_eq!(mandatory, None);
             prop_assert_eq!(grant.arps().len(), flows);
+            let floor = config.floor_level.or(config.reserved_levels.iter().last()).unwrap_or(Level::HIGHEST);
+            let floor = if on_emergency_session { floor } else { config.reserved_levels.step_aside(floor) };
+            for (index, arp) in grant.arps().into_iter().enumerate().filter(|_| emergency) {
+                let is_spared = |media: &Media| {
+                    !media.is_signalling() && ![MediaType::Audio, MediaType::Text].contains(&media.media_type)
+                };
+                if !matches!(&request.question, Question::Service(service) if is_spared(&service.media[index]))
+                {
+                    prop_assert!(
+                        arp.level.get() <= floor.get() && (config.allow_preemptable || !arp.preemptable)
+                    );
+                }
+            }
             for arp in grant.arps() {
                 prop_assert!(on_emergency_session || !config.reserved_levels.contains(arp.level));
                 match decision.decided_by {
                     DecidedBy::Fallback(_) if on_emergency_session => {
-                        prop_assert_eq!(arp, Arp::preempting(config.fallback_level));
+                        prop_assert_eq!(arp, Arp::preempting(config.fallback_level.at_worst(floor)));
                     }
                     DecidedBy::Fallback(_) => {
                         prop_assert_eq!(arp.may_preempt, emergency);
@@ -69,6 +83,7 @@ fn obeys(config: &Config, request: &Request, decision: &Decision<Grant>) -> Test
             }
             if let (Grant::Service(grant), Question::Service(service)) = (grant, &request.question) {
                 prop_assert!(service.identities_requested || !grant.disclose_identities);
+                prop_assert!(!emergency || grant.disclose_identities == service.identities_requested);
             }
         }
     }
@@ -81,7 +96,9 @@ fn every_decision_obeys_every_guard() {
         let mut config = config(isolation);
         config.reserved_levels =
             ReservedLevels::new(reserved.iter().map(|&level| Level::new(level).unwrap())).unwrap();
-        (config.fallback_level, config.policy_may_reject) = (Level::of::<3>(), policy_may_reject);
+        (config.fallback_level, config.policy_may_reject) = (Level::of::<15>(), policy_may_reject);
+        (config.floor_level, config.allow_preemptable) =
+            (policy_may_reject.then_some(Level::of::<7>()), policy_may_reject);
         config
     };
     for config in [

@@ -15,6 +15,7 @@ mod pcf;
 mod procedures;
 mod signing;
 mod sim;
+mod smf;
 mod support;
 mod swap;
 mod sweep;

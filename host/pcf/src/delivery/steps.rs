@@ -177,7 +177,8 @@ impl Association {
     }
 
     fn awaits_successor(&self, pending: &Pending, old: &Rule) -> bool {
-        let is_sure = |held: &Held| matches!(held.state, State::Confirmed | State::MaybeChanged) && held.has_seat();
+        let is_sure =
+            |held: &Held| matches!(held.state, State::Confirmed | State::MaybeChanged) && held.has_seat();
         let is_newer = |rule: &Rule| rule.spec.owner == old.spec.owner && rule.number > old.number;
         if pending.held.iter().any(|held| is_newer(&held.rule) && is_sure(held)) {
             return false;

@@ -80,7 +80,8 @@ impl Create {
     /// old session's rules would go to the new subscriber. Requests made by hand do share a URI.
     fn slot(&self, envelope: &Envelope) -> Option<Fingerprint> {
         let uri = self.notification_uri();
-        (envelope.is_from_smf && uri.contains("/nsmf-callback/v1/sm-policy-notify/")).then(|| fingerprint(uri))
+        (envelope.is_from_smf && uri.contains("/nsmf-callback/v1/sm-policy-notify/"))
+            .then(|| fingerprint(uri))
     }
 
     /// TS 23.527 6.3: a later `recoveryTime` shows that the SMF has restarted.

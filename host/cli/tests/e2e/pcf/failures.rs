@@ -1,8 +1,8 @@
-//! Rules that fail, and peers that are slow or gone.
+//! Rules that fail, and who is told.
 
 use serde_json::{Value, json};
 
-use super::{harness::*, mock::Mock};
+use super::harness::*;
 
 fn subscribed(pcf: &Pcf) -> Value {
     let events = [
@@ -103,55 +103,4 @@ fn a_subscription_can_be_made_replaced_and_ended() {
     pcf.raw("DELETE", &uri, &[], "").is(204);
     pcf.update(&session, reports(&rules, "INACTIVE", None)).is(200);
     assert_eq!(pcf.af.next().path, "/af/terminate");
-}
-
-#[test]
-fn a_stalled_smf_gets_one_callback_at_a_time_and_delays_nobody_else() {
-    let pcf = Pcf::start("callback_timeout_ms = 60000");
-    let slow = Mock::start();
-    let stall = slow.stall();
-    pcf.open(IMS, json!({"notificationUri": format!("{}/smf", slow.uri)}));
-    let call = pcf.open(CALL, json!({}));
-    pcf.patch(&call, json!({"medComponents": {"1": component(2, "VIDEO")}})).is(200);
-    pcf.delete(&call).is(204);
-    assert_eq!(level(&slow.decision()), 9);
-
-    pcf.open(SOS, json!({}));
-    pcf.open(SOS_CALL, json!({}));
-    assert_eq!(level(&pcf.smf.decision()), 1);
-    slow.has_nothing();
-
-    // What waits is bounded.
-    let refused = (0..40)
-        .map(|_| pcf.create(CALL, json!({"medComponents": {"1": component(2, "TEXT")}})))
-        .find(|answer| answer.status != 201);
-    refused.unwrap().problem(503, "NF_CONGESTION");
-
-    drop(stall);
-    assert_eq!(level(&slow.decision()), 11);
-    assert!(slow.decision()["pccRules"].as_object().unwrap().values().all(Value::is_null));
-}
-
-#[test]
-fn a_silent_smf_is_tried_three_times_and_ends_no_emergency_call() {
-    let pcf = Pcf::start("callback_timeout_ms = 500");
-    let session = pcf.open(SOS, json!({}));
-    let stall = pcf.smf.stall();
-    let call = pcf.open(SOS_CALL, json!({"evSubsc": subscribed(&pcf)}));
-    let [first, second, third] = [(); 3].map(|()| pcf.smf.decision());
-    assert_eq!([&second, &third], [&first; 2]);
-
-    assert_eq!(pcf.af.next().path, "/events/notify");
-    pcf.af.has_nothing();
-    pcf.smf.has_nothing();
-    assert_eq!(pcf.rules(&session), ids(&first));
-
-    assert_eq!(pcf.policy(&["switch", "x", "off", "--reapply", "--json"]).json()["reapplied"]["changed"], 0);
-
-    // An SMF that no longer knows the session will never delete it.
-    drop(stall);
-    pcf.smf.answer(|_| (404, Value::Null));
-    pcf.patch(&call, json!({})).is(200);
-    assert_eq!(pcf.af.next().body["termCause"], "PDU_SESSION_TERMINATION");
-    pcf.get(&session).is(404);
 }

@@ -68,7 +68,7 @@ fn a_damaged_file_is_left_as_it_is_and_replaced_once_it_is_moved_away() {
     for (bytes, cause) in [
         (b"not a database".to_vec(), "is damaged (it is no SQLite database)"),
         (sound[..sound.len() / 2].to_vec(), "is damaged"),
-        (with(60, &2u32.to_be_bytes()), "has format version 2"),
+        (with(60, &99u32.to_be_bytes()), "has format version 99"),
         (with(identity, b"9"), "does not match its checksum"),
     ] {
         pcf.kill();

@@ -149,6 +149,9 @@ impl Pcf {
                 schema::check("SmPolicyDecision", &answer.body);
                 if status == 201 {
                     suits_both_smfs(&answer.body);
+                    self.smf.has_created(answer.header("location"), &answer.body);
+                } else {
+                    self.smf.has_updated(uri.trim_end_matches("/update"), &answer.body);
                 }
             }
         }
@@ -159,6 +162,14 @@ impl Pcf {
     #[track_caller]
     pub(super) fn rules(&self, session: &str) -> Vec<String> {
         ids(&self.get(session).is(200).body["policy"])
+    }
+
+    /// Waits until nothing is left to deliver, and checks that the SMF has the session's rules.
+    #[track_caller]
+    pub(super) fn settle(&self, session: &str) {
+        eventually(|| self.page("/metrics").contains("arpeggio_undelivered 0\n"));
+        let policy = self.get(session).is(200).body["policy"].take();
+        assert_eq!(self.smf.session(session, |it| it.difference(&policy)), None);
     }
 
     pub(super) fn policy(&self, args: &[&str]) -> Run {
@@ -193,7 +204,8 @@ fn spawn(scratch: &Scratch) -> (Child, String, String) {
     let mut line = String::new();
     BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
     let addresses: Value = serde_json::from_str(&line).unwrap();
-    let uri = |name| format!("http://{}", addresses[name].as_str().unwrap_or_else(|| panic!("{line}")));
+    let uri = |name| format!("http://{}", addresses[name].as_str().unwrap_or_default());
+    assert!(addresses["sbi"].is_string(), "{line}");
     (process, uri("sbi"), uri("metrics"))
 }
 
@@ -293,22 +305,22 @@ pub(crate) fn only(map: &Value) -> &Value {
 }
 
 #[track_caller]
-pub(super) fn default_arp(decision: &Value) -> &Value {
+pub(crate) fn default_arp(decision: &Value) -> &Value {
     &only(&decision["sessRules"])["authDefQos"]["arp"]
 }
 
 #[track_caller]
-pub(super) fn level(decision: &Value) -> u64 {
+pub(crate) fn level(decision: &Value) -> u64 {
     only(&decision["qosDecs"])["arp"]["priorityLevel"].as_u64().unwrap()
 }
 
 /// What makes a session that of another UE.
-pub(super) fn ue(number: u32) -> Value {
+pub(crate) fn ue(number: u32) -> Value {
     json!({"supi": format!("imsi-00101{number:010}"), "ipv4Address": std::net::Ipv4Addr::from(0x0a00_0000 + number)})
 }
 
 /// What binds a service to that UE's session.
-pub(super) fn of_ue(number: u32) -> Value {
+pub(crate) fn of_ue(number: u32) -> Value {
     json!({"ueIpv4": ue(number)["ipv4Address"]})
 }
 
@@ -324,4 +336,17 @@ pub(crate) fn component(number: u16, media_type: &str) -> Value {
         format!("permit in 17 from any to 203.0.113.50 {port}"),
     ];
     json!({"medCompN": number, "medType": media_type, "medSubComps": {"1": {"fNum": 1, "fDescs": filters}}})
+}
+
+/// Voice with its RTCP, from this port of the other party's.
+pub(crate) fn audio(remote: &str, port: u16) -> Value {
+    let filters = |port: u16| {
+        [
+            format!("permit out 17 from {remote} {port} to any"),
+            format!("permit in 17 from any to {remote} {port}"),
+        ]
+    };
+    json!({"medCompN": 1, "medType": "AUDIO", "medSubComps": {
+        "0": {"fNum": 1, "fDescs": filters(port), "marBwDl": null, "fStatus": null},
+        "1": {"fNum": 2, "fDescs": filters(port + 1), "flowUsage": "RTCP"}}})
 }

@@ -1,11 +1,14 @@
 //! A peer on a real socket, which records what it is sent and answers as told.
+//!
+//! As an SMF it is as strict as Open5GS: a test fails if it is sent what that could not follow.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc, LazyLock, Mutex,
         mpsc::{Receiver, Sender, channel},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use http_body_util::{BodyExt, Full};
@@ -21,13 +24,20 @@ use tokio::{net::TcpListener, runtime::Runtime, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
 
 use super::schema;
+use crate::smf::{Make, Session};
 
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 /// Only a test that is failing waits this long.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(15); //TEMP
+
+/// The default of `sbi.notify_gap_ms`, less what the PCF's clock rounds off.
+const GAP: Duration = Duration::from_millis(99);
 
 #[derive(Clone, Debug)]
 pub(super) struct Received {
+    pub(super) at: Instant,
+    /// Which of the mock's connections it came on.
+    pub(super) connection: usize,
     pub(super) method: String,
     pub(super) path: String,
     pub(super) priority: Option<String>,
@@ -47,6 +57,9 @@ struct Shared {
     answer: Mutex<Answer>,
     /// Answers wait while a test holds this.
     gate: Arc<Semaphore>,
+    /// By id, each with when it last began to work on a notification.
+    sessions: Mutex<BTreeMap<String, (Session, Option<Instant>)>>,
+    mishaps: Mutex<Vec<String>>,
 }
 
 impl Mock {
@@ -63,12 +76,14 @@ impl Mock {
             sender,
             answer: Mutex::new(Box::new(|_| (204, Value::Null))),
             gate: Semaphore::new(1).into(),
+            sessions: Mutex::default(),
+            mishaps: Mutex::default(),
         });
         let mock = Self { uri, received, shared: shared.clone() };
         RUNTIME.spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                let shared = shared.clone();
-                let service = service_fn(move |request| receive(shared.clone(), request));
+            for connection in 0.. {
+                let (Ok((stream, _)), shared) = (listener.accept().await, shared.clone()) else { return };
+                let service = service_fn(move |request| receive(shared.clone(), connection, request));
                 let (http, tls) = (http2::Builder::new(TokioExecutor::new()), tls.clone());
                 tokio::spawn(async move {
                     match tls {
@@ -86,6 +101,24 @@ impl Mock {
 
     pub(super) fn answer(&self, answer: impl FnMut(&Received) -> (u16, Value) + Send + 'static) {
         *self.shared.answer.lock().unwrap() = Box::new(answer);
+    }
+
+    pub(super) fn has_created(&self, uri: &str, decision: &Value) {
+        let new = || (Session::new(Make::Open5gs, decision), None);
+        self.shared.sessions.lock().unwrap().entry(id_of(uri)).or_insert_with(new);
+    }
+
+    /// Open5GS sends no update, so this SMF is of another make.
+    pub(super) fn has_updated(&self, uri: &str, decision: &Value) {
+        if let Some((session, _)) = self.shared.sessions.lock().unwrap().get_mut(&id_of(uri)) {
+            session.make = Make::Standard;
+            session.take(decision).unwrap();
+        }
+    }
+
+    #[track_caller]
+    pub(super) fn session<T>(&self, uri: &str, look: impl FnOnce(&mut Session) -> T) -> T {
+        look(&mut self.shared.sessions.lock().unwrap().get_mut(&id_of(uri)).unwrap().0)
     }
 
     /// Receives without answering, until the result is dropped.
@@ -136,20 +169,59 @@ impl Mock {
     }
 }
 
-async fn receive(shared: Arc<Shared>, request: Request<Incoming>) -> hyper::Result<Response<Full<Bytes>>> {
+impl Drop for Mock {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            assert_eq!(*self.shared.mishaps.lock().unwrap(), [""; 0]);
+        }
+    }
+}
+
+impl Shared {
+    fn carry_out(&self, notification: &Value) -> Option<()> {
+        let mut sessions = self.sessions.lock().unwrap();
+        let (session, began) = sessions.get_mut(&id_of(notification["resourceUri"].as_str()?))?;
+        let mut mishaps = self.mishaps.lock().unwrap();
+        mishaps.extend(session.take(notification.get("smPolicyDecision")?).err());
+        let is_busy = began.replace(Instant::now()).is_some_and(|began| began.elapsed() < GAP);
+        if is_busy && session.make == Make::Open5gs {
+            mishaps.push(format!("it came while the one before was being worked on: {notification}"));
+        }
+        None
+    }
+}
+
+fn id_of(uri: &str) -> String {
+    uri.rsplit('/').next().unwrap().into()
+}
+
+/// A member `retryAfter` of the body that it is told to answer becomes the header.
+async fn receive(
+    shared: Arc<Shared>,
+    connection: usize,
+    request: Request<Incoming>,
+) -> hyper::Result<Response<Full<Bytes>>> {
     let (head, body) = request.into_parts();
     let received = Received {
+        at: Instant::now(),
+        connection,
         method: head.method.to_string(),
         path: head.uri.path().into(),
         priority: head.headers.get("3gpp-sbi-message-priority").map(|value| value.to_str().unwrap().into()),
         body: serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default(),
     };
     let (status, body) = shared.answer.lock().unwrap()(&received);
+    if status == 204 {
+        shared.carry_out(&received.body);
+    }
     // The test may be over.
     let _ = shared.sender.send(received);
     drop(shared.gate.acquire().await);
-    let body = if body.is_null() { String::new() } else { body.to_string() };
-    Ok(Response::builder().status(status).body(body.into()).unwrap())
+    let mut response = Response::builder().status(status);
+    if let Some(seconds) = body.get("retryAfter") {
+        response = response.header("retry-after", seconds.to_string());
+    }
+    Ok(response.body(if body.is_null() { String::new() } else { body.to_string() }.into()).unwrap())
 }
 
 /// What Open5GS and free5GC need beyond the schema.

@@ -51,8 +51,10 @@ fn changed_files_and_sighup_reload_and_a_broken_file_leaves_calls_served() {
         fs::rename(at("new"), at("data")).unwrap();
     };
     publish("v1", b"damaged", "");
-    let pcf =
-        Pcf::start_in(scratch, "[engine]\npolicy = 'data/policy.wasm'\nsettings = 'data/settings.toml'");
+    let pcf = Pcf::start_in(
+        scratch,
+        "[engine]\npolicy = 'data/policy.wasm'\nsettings = 'data/settings.toml'\n[emergency]\nfloor_level = 15",
+    );
     assert_eq!(emergency_level(&pcf), 1);
     has(&pcf.page("/readyz"), &["degraded", "policy.wasm` is not a WebAssembly component"]);
 
@@ -144,22 +146,6 @@ fn it_registers_with_the_nrf_beats_registers_again_and_deregisters() {
         seen[0].path
     );
     assert!(pcf.process.wait().unwrap().success());
-}
-
-#[test]
-fn a_shutdown_delivers_what_it_has_acknowledged() {
-    let mut pcf = Pcf::start("");
-    pcf.open(SOS, json!({}));
-    let stall = pcf.smf.stall();
-    pcf.delete(&pcf.open(SOS_CALL, json!({}))).is(204);
-    pcf.smf.next();
-
-    pcf.signal("TERM");
-    eventually(|| pcf.log().contains("stopping"));
-    drop(stall);
-    assert!(only(&pcf.smf.decision()["pccRules"]).is_null());
-    assert!(pcf.process.wait().unwrap().success());
-    pcf.policy(&["status"]).fails(2, &["no PCF answers", "No such file"]);
 }
 
 #[test]

@@ -39,7 +39,10 @@ fn a_loaded_policy_stays_until_the_configured_one_changes() {
     let scratch = Scratch::new();
     scratch.write("puppet.wasm", &*PUPPET);
     scratch.write("settings.toml", "always = 'level=3'");
-    let mut pcf = Pcf::start_in(scratch, "[engine]\npolicy = 'puppet.wasm'\nsettings = 'settings.toml'");
+    let mut pcf = Pcf::start_in(
+        scratch,
+        "[engine]\npolicy = 'puppet.wasm'\nsettings = 'settings.toml'\n[emergency]\nfloor_level = 15",
+    );
     let restart_with = |pcf: &mut Pcf, file: &str, contents: &str| {
         pcf.kill();
         pcf.scratch.write(file, contents);

@@ -1,6 +1,6 @@
 //! TLS, the hosts that are called back, and clients that only take up room.
 
-use std::{io::Read, net::TcpStream, sync::Arc};
+use std::{io::Read, net::TcpStream, ops::Range, sync::Arc};
 
 use hyper_util::{client::legacy, rt::TokioExecutor};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
@@ -30,13 +30,14 @@ impl Authority {
 
     /// A certificate for loopback and its key, in PEM.
     fn issue(&self) -> [String; 2] {
-        self.issue_until(4000)
+        self.issue_for(2000..4000)
     }
 
-    fn issue_until(&self, year: i32) -> [String; 2] {
+    fn issue_for(&self, years: Range<i32>) -> [String; 2] {
         let (key, mut params) =
             (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".into()]).unwrap());
-        params.not_after = rcgen::date_time_ymd(year, 1, 1);
+        [params.not_before, params.not_after] =
+            [years.start, years.end].map(|year| rcgen::date_time_ymd(year, 1, 1));
         [params.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem()]
     }
 
@@ -125,13 +126,14 @@ fn mutual_tls_keeps_strangers_out_both_ways_and_takes_up_new_certificates() {
 
     pcf.scratch.write("pcf.key", &theirs.issue()[1]);
     eventually(|| pcf.page("/readyz").contains("does not go with `tls.certificate`"));
-    for (name, pem) in ["pcf.pem", "pcf.key"].into_iter().zip(ours.issue_until(2020)) {
-        pcf.scratch.write(name, pem);
+    for (years, cause) in [(2000..2020, "has expired"), (3000..4000, "is not valid yet")] {
+        for (name, pem) in ["pcf.pem", "pcf.key"].into_iter().zip(ours.issue_for(years)) {
+            pcf.scratch.write(name, pem);
+        }
+        let problem = format!("the old certificates are in use: `tls.certificate` {cause}");
+        eventually(|| pcf.page("/readyz").contains(&problem));
+        ours.post(Some(&ours), &pcf, N7, &session).unwrap().is(201);
     }
-    eventually(|| {
-        pcf.page("/readyz").contains("the old certificates are in use: `tls.certificate` has expired")
-    });
-    ours.post(Some(&ours), &pcf, N7, &session).unwrap().is(201);
     theirs.equip(&pcf.scratch);
     eventually(|| pcf.page("/readyz") == "ready\n");
     pcf.smf = theirs.peer(&theirs);

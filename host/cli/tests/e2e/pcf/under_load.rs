@@ -18,7 +18,7 @@ fn with_puppet(config: &str) -> Pcf {
 
 #[test]
 fn a_hundred_swaps_under_load_fail_no_request() {
-    let pcf = with_puppet("");
+    let pcf = with_puppet("[emergency]\nfloor_level = 15");
     let (settings, done) = (pcf.scratch.write("other.toml", "always = 'level=14'"), AtomicBool::new(false));
     let (n7, n5) = (format!("{}{N7}", pcf.root), format!("{}{N5}", pcf.root));
     let bodies = [1, 2].map(|n| [pcf.body(SOS, ue(n)), pcf.body(SOS_CALL, of_ue(n))].map(|b| b.to_string()));

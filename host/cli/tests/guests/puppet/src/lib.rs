@@ -21,6 +21,8 @@ struct Plan {
     levels: Vec<u8>,
     cause: Option<String>,
     reason: String,
+    preemptable: bool,
+    disclose_identities: bool,
 }
 
 fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
@@ -29,6 +31,8 @@ fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
         levels: vec![if session.emergency { 2 } else { 15 }; flows],
         cause: mandatory.map(String::from),
         reason: format!("call {}", CALLS.get()),
+        preemptable: false,
+        disclose_identities: true,
     };
     let own = session.pei.as_deref().and_then(|pei| pei.strip_prefix("puppet"));
     for order in own.or(ALWAYS.get().map(String::as_str)).unwrap_or_default().split(' ') {
@@ -43,6 +47,8 @@ fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
             ("refuse", _) => drop(plan.cause.get_or_insert("NO".into())),
             ("reject", cause) => plan.cause = Some(cause.into()),
             ("reason", reason) => plan.reason = reason.into(),
+            ("yield", _) => plan.preemptable = true,
+            ("withhold", _) => plan.disclose_identities = false,
             ("huge", _) => plan.reason = "x".repeat(100_000),
             (order, _) => misbehave(order),
         }
@@ -75,17 +81,17 @@ fn large_locals(depth: u32) -> u8 {
     if depth == 0 { 0 } else { large_locals(depth - 1) ^ black_box(&locals)[7] }
 }
 
-fn arp(priority_level: u8) -> Arp {
-    Arp { priority_level, may_preempt: false, preemptable: false }
+fn arp(priority_level: u8, preemptable: bool) -> Arp {
+    Arp { priority_level, may_preempt: false, preemptable }
 }
 
 fn verdict<G>(cause: Option<String>, grant: G) -> Result<G, Rejection> {
     cause.map_or(Ok(grant), |cause| Err(Rejection { cause, retry_after: None }))
 }
 
-fn flow(Plan { levels, cause, reason }: Plan) -> FlowAnswer {
+fn flow(Plan { levels, cause, reason, preemptable, .. }: Plan) -> FlowAnswer {
     FlowAnswer {
-        verdict: verdict(cause, arp(*levels.first().unwrap_or(&15))),
+        verdict: verdict(cause, arp(*levels.first().unwrap_or(&15), preemptable)),
         reason,
         extensions: Vec::new(),
     }
@@ -113,10 +119,13 @@ impl Guest for Puppet {
     fn service(session: SessionFacts, service: ServiceFacts, _: Context) -> ServiceAnswer {
         let mandatory =
             (session.emergency && !service.emergency).then_some("UNAUTHORIZED_NON_EMERGENCY_SESSION");
-        let Plan { levels, cause, reason } = plan(&session, service.media.len(), mandatory);
-        let media =
-            levels.into_iter().map(|level| MediaGrant { arp: arp(level), free_of_charge: false }).collect();
-        let verdict = verdict(cause, ServiceGrant { media, disclose_identities: true });
+        let Plan { levels, cause, reason, preemptable, disclose_identities } =
+            plan(&session, service.media.len(), mandatory);
+        let media = levels
+            .into_iter()
+            .map(|level| MediaGrant { arp: arp(level, preemptable), free_of_charge: false })
+            .collect();
+        let verdict = verdict(cause, ServiceGrant { media, disclose_identities });
         ServiceAnswer { verdict, reason, extensions: Vec::new() }
     }
 

@@ -1,0 +1,190 @@
+//! A PCF whose callbacks are carried out at once.
+
+use std::{collections::BTreeMap, sync::LazyLock};
+
+use arpeggio_engine::{BUILTIN, Engine, Isolation, Policy};
+use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer};
+use serde_json::{Value, json};
+
+use crate::{
+    pcf::harness::{N5, N7},
+    smf::{Make, Session},
+    support::{config, load, root, wire},
+};
+
+pub(super) static POLICY: LazyLock<Policy> =
+    LazyLock::new(|| load(config(Isolation::Reuse), BUILTIN, "").unwrap());
+
+pub(super) struct Rig {
+    pub(super) pcf: Pcf,
+    pub(super) time: u64,
+    pub(super) make: Make,
+    /// What the SMF has, by path. It answers 404 about any other.
+    pub(super) smf: BTreeMap<String, Session>,
+    /// The SMF's next answers, in place of carrying a notification out.
+    pub(super) answers: Vec<(u16, Value)>,
+    /// Decisions, and bodies, since they were last taken.
+    pub(super) to_smf: Vec<Value>,
+    pub(super) to_af: Vec<Value>,
+}
+
+#[derive(Debug)]
+pub(super) struct Answer {
+    pub(super) status: u16,
+    pub(super) body: Value,
+    pub(super) path: String,
+    /// The members that it went ahead without.
+    pub(super) ignored: Vec<String>,
+}
+
+/// A body from `examples/wire`, with `changes` merged into it or its `ascReqData`.
+pub(super) fn body(name: &str, changes: Value) -> Value {
+    let mut body: Value = serde_json::from_slice(&std::fs::read(root().join(wire(name))).unwrap()).unwrap();
+    let changes = if body.get("ascReqData").is_some() { json!({"ascReqData": changes}) } else { changes };
+    arpeggio_sbi::merge_patch(&mut body, changes);
+    body
+}
+
+impl Rig {
+    pub(super) fn new() -> Self {
+        Self::with(|_| {})
+    }
+
+    pub(super) fn with(configure: impl FnOnce(&mut Config)) -> Self {
+        let mut config = Config::default();
+        configure(&mut config);
+        Self::around(Pcf::new(Engine::new(POLICY.clone()), Default::default(), config))
+    }
+
+    pub(super) fn around(pcf: Pcf) -> Self {
+        let (answers, to_smf, to_af) = Default::default();
+        Self { pcf, time: 1000, make: Make::Open5gs, smf: BTreeMap::new(), answers, to_smf, to_af }
+    }
+
+    pub(super) fn standard(self) -> Self {
+        Self { make: Make::Standard, ..self }
+    }
+
+    #[track_caller]
+    pub(super) fn send(&mut self, method: &str, path: &str, body: impl ToString) -> Answer {
+        let body = body.to_string();
+        let mut message = Message::new(method, path, body.as_bytes());
+        (message.api_root, message.time, message.user_agent) = ("", self.time, Some("SMF"));
+        let reply = self.pcf.handle(&message);
+        let answer = Answer {
+            status: reply.status,
+            body: serde_json::from_slice(&reply.body).unwrap_or_default(),
+            path: reply.header("location").unwrap_or_default().into(),
+            ignored: reply.ignored.iter().map(|flaw| flaw.pointer.clone()).collect(),
+        };
+        if (path, answer.status) == (N7, 201) {
+            self.smf.entry(answer.path.clone()).or_insert_with(|| Session::new(self.make, &answer.body));
+        } else if let Some(session) = path.strip_suffix("/update").and_then(|path| self.smf.get_mut(path)) {
+            session.make = Make::Standard;
+            session.take(&answer.body).unwrap();
+        }
+        self.deliver(reply.callbacks);
+        answer
+    }
+
+    #[track_caller]
+    pub(super) fn create(&mut self, name: &str, changes: Value) -> Answer {
+        let mut body = body(name, changes);
+        // As Open5GS, which gives each session a URI of its own.
+        if let Some(Value::String(uri)) =
+            body.get_mut("notificationUri").filter(|it| it.to_string().contains("/12"))
+        {
+            *uri += &format!("0{}", self.smf.len());
+        }
+        self.send("POST", if name.starts_with("n7") { N7 } else { N5 }, body)
+    }
+
+    /// Returns the path of what it has created.
+    #[track_caller]
+    pub(super) fn open(&mut self, name: &str, changes: Value) -> String {
+        self.create(name, changes).is(201).path
+    }
+
+    #[track_caller]
+    pub(super) fn patch(&mut self, call: &str, media: Value) -> Answer {
+        self.send("PATCH", call, json!({"ascReqData": {"medComponents": media}}))
+    }
+
+    #[track_caller]
+    pub(super) fn update(&mut self, session: &str, body: Value) -> Answer {
+        self.send("POST", &format!("{session}/update"), body)
+    }
+
+    #[track_caller]
+    pub(super) fn delete(&mut self, path: &str) -> Answer {
+        self.send("POST", &format!("{path}/delete"), "")
+    }
+
+    pub(super) fn get(&mut self, path: &str) -> Answer {
+        self.send("GET", path, "")
+    }
+
+    /// The session's whole policy, which its SMF must have.
+    #[track_caller]
+    pub(super) fn policy(&mut self, session: &str) -> Value {
+        let policy = self.get(session).is(200).body["policy"].take();
+        assert_eq!(self.smf[session].difference(&policy), None);
+        policy
+    }
+
+    /// The filters of all its flows.
+    pub(super) fn filters(&self, session: &str) -> Vec<&str> {
+        self.smf[session].flows.values().flat_map(|flow| &flow.filters).map(String::as_str).collect()
+    }
+
+    #[track_caller]
+    pub(super) fn wait(&mut self, seconds: u64) {
+        self.time += seconds;
+        self.deliver(self.pcf.due(self.time));
+    }
+
+    #[track_caller]
+    pub(super) fn deliver(&mut self, mut callbacks: Vec<Callback>) {
+        while let Some(callback) = callbacks.pop() {
+            let (status, body) = self.receive(&callback);
+            let body = if body.is_null() { String::new() } else { body.to_string() };
+            callbacks.extend(self.pcf.answered(
+                callback,
+                Delivery::Answered(status, body.as_bytes()),
+                self.time,
+            ));
+        }
+    }
+
+    #[track_caller]
+    fn receive(&mut self, callback: &Callback) -> (u16, Value) {
+        let body: Value = serde_json::from_slice(&callback.body).unwrap();
+        if callback.peer == Peer::Af {
+            self.to_af.push(body);
+            return (204, Value::Null);
+        }
+        self.to_smf.push(body["smPolicyDecision"].clone());
+        if !self.answers.is_empty() {
+            return self.answers.remove(0);
+        }
+        let Some(session) = self.smf.get_mut(body["resourceUri"].as_str().unwrap()) else {
+            return (404, Value::Null);
+        };
+        session.take(&body["smPolicyDecision"]).unwrap();
+        (204, Value::Null)
+    }
+}
+
+impl Answer {
+    #[track_caller]
+    pub(super) fn is(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{}", self.body);
+        self
+    }
+
+    /// It is a 400 that names this member.
+    #[track_caller]
+    pub(super) fn blames(self, member: &str) {
+        assert_eq!(self.is(400).body["invalidParams"][0]["param"], member);
+    }
+}
