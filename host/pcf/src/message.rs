@@ -61,7 +61,7 @@ pub struct Reply {
     /// Whether a request that could not even be read seems to be about an emergency.
     #[doc(hidden)]
     pub refuses_emergency: bool,
-    receipts: Vec<Receipt>,
+    pub(crate) receipts: Vec<Receipt>,
     /// The session and the changes that the reply to an update carries.
     pub(crate) told: Option<Box<(u64, Changes)>>,
 }

@@ -37,9 +37,9 @@ pub(crate) struct Rule {
     /// The SMF has fallen back to an older version, so the next patch sends this one again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) in_doubt: bool,
-    /// Its maximum downlink rate is written 1 Kbps higher, for an SMF that overlooks other changes.
+    /// Its maximum downlink rate is written this many Kbps higher, for an SMF that overlooks other changes.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) is_nudged: bool,
+    pub(crate) nudge: u8,
 }
 
 /// What a rule is for and what it says.
@@ -135,7 +135,7 @@ impl Association {
     fn add_rule(&mut self, spec: Spec) {
         self.last_rule += 1;
         let precedence = self.free_precedence(&spec);
-        self.rules.push(Rule { number: self.last_rule, precedence, spec, in_doubt: false, is_nudged: false });
+        self.rules.push(Rule { number: self.last_rule, precedence, spec, in_doubt: false, nudge: 0 });
     }
 
     /// The more important, the earlier. 70 to 99 are for reflective QoS (TS 29.512 5.6.2.6), and
@@ -268,7 +268,7 @@ fn ration_filters(rules: &mut [Rule], room: usize) {
 impl Rule {
     /// As the SMF is told them.
     pub(crate) fn rates(&self) -> Option<Rates> {
-        let nudge = if self.is_nudged { 1_000 } else { 0 };
+        let nudge = u64::from(self.nudge) * 1_000;
         self.spec
             .rates
             .map(|rates| Rates { maxbr_dl: BitRate(rates.maxbr_dl.0.saturating_add(nudge)), ..rates })

@@ -31,7 +31,6 @@ impl<D: Decide> Pcf<D> {
     #[doc(hidden)]
     pub fn tidy(&self, time: u64) -> Vec<Effects> {
         let (round, mut effects) = (self.round(time, false), Vec::new());
-        self.expire(time);
         for (entry, run) in std::iter::from_fn(|| self.table.next_outlived()).take(BATCH) {
             let question = |association: &mut Association| {
                 association.smf_run = Some(run);

@@ -130,9 +130,15 @@ impl Session {
                 }
             })
         };
+        // The confining rule is not worth a seat there.
+        let seats = wanted
+            .values()
+            .filter(|flow| flow.qos["defQosFlowIndication"] != true)
+            .count()
+            .min(OPEN5GS_FLOWS);
         if let Some((id, flow)) = self.flows.iter().find(|it| !is_as_wanted(it)) {
             Some(format!("{id} is {flow:?}, and should be {:?}", wanted.get(id)))
-        } else if self.flows.len() < wanted.len().min(if is_standard { usize::MAX } else { OPEN5GS_FLOWS }) {
+        } else if self.flows.len() < if is_standard { wanted.len() } else { seats } {
             Some(format!("it has {:?} of {:?}", self.flows.keys(), wanted.keys()))
         } else if is_standard && !self.data.iter().eq(self.flows.keys()) {
             Some(format!("it has data for {:?}, and the rules {:?}", self.data, self.flows.keys()))

@@ -106,10 +106,9 @@ fn five_mistakes_in_code_show() {
         ),
     ]);
     let found: Value = serde_json::from_str(&arpeggio(["check", &policy, "--json"]).exits(1).stdout).unwrap();
-    has(found["warnings"][0].as_str().unwrap(), &["emergency can be pre-empted"]);
     let failures = found["failures"].as_array().unwrap();
-    assert_eq!(failures.len(), 2);
-    for (failure, kind) in failures.iter().zip(["reserved-level", "trap"]) {
+    assert_eq!(failures.len(), 3);
+    for (failure, kind) in failures.iter().zip(["emergency-preemptable", "reserved-level", "trap"]) {
         let command = failure["reproduce"]["command"].as_str().unwrap().replacen(
             "arpeggio",
             env!("CARGO_BIN_EXE_arpeggio"),
@@ -138,8 +137,11 @@ fn five_mistakes_in_code_show() {
 fn tight_fuel_is_warned_of_and_no_change_is_no_finding() {
     let scratch = Scratch::new();
     let puppet = scratch.write("puppet.wasm", &*crate::support::PUPPET);
-    let most = arpeggio(["check", &puppet, "--json"]).json()["mostFuel"].as_u64().unwrap();
-    let config = scratch.write("c.toml", format!("engine.limits.fuel = {}", most * 19 / 10));
+    let lenient = scratch.write("lenient.toml", "emergency.floor_level = 15");
+    let most =
+        arpeggio(["check", &puppet, "--json", "--config", &lenient]).json()["mostFuel"].as_u64().unwrap();
+    let config = scratch
+        .write("c.toml", format!("emergency.floor_level = 15\nengine.limits.fuel = {}", most * 19 / 10));
     has(&arpeggio(["check", &puppet, "--config", &config]).exits(0).stdout, &["fuel is near its limit"]);
     assert_eq!(arpeggio(["diff", &puppet, &puppet, "--json"]).json()["changed"], 0);
 }

@@ -31,7 +31,7 @@ enum Meaning {
     /// It is carried out, but for what is reported.
     Accepted(Vec<RuleReport>),
     /// Nothing of it is carried out, and never will be.
-    Refused,
+    Refused(Vec<RuleReport>),
     /// Nothing of it is carried out, for now.
     NotNow,
     /// A refusal that names no cause that we know. A proxy's could look like this.
@@ -71,7 +71,7 @@ impl Delivery<'_> {
             200..300 => Meaning::Accepted(rule_reports.unwrap_or_default()),
             400..500 if is_among(FORGOTTEN) => Meaning::Forgotten,
             _ if is_among(TEMPORARY) => Meaning::NotNow,
-            _ if is_among(PERMANENT) => Meaning::Refused,
+            _ if is_among(PERMANENT) => Meaning::Refused(rule_reports.unwrap_or_default()),
             404 if cause.is_none() && !is_foreign => Meaning::NotFound,
             400 | 403 | 501 if !is_foreign => Meaning::Unexplained,
             500.. => Meaning::Unknown,
@@ -121,7 +121,7 @@ impl Association {
         let meaning = match meaning {
             Meaning::NotFound if emergency && pending.not_found < CONVINCING => Meaning::Unseen,
             Meaning::Unexplained if emergency && persists => Meaning::NotNow,
-            Meaning::NotNow if !persists => Meaning::Refused,
+            Meaning::NotNow if !persists => Meaning::Unexplained,
             meaning => meaning,
         };
         match meaning {
@@ -144,9 +144,13 @@ impl Association {
                 self.heard = round.seconds();
                 self.take_reports(sent, &reports, &envelope, round);
             }
-            Meaning::Refused | Meaning::Unexplained => {
+            Meaning::Refused(reports) => {
                 smf.was_heard(step);
-                self.take_refusal(sent, &envelope, round);
+                self.take_refusal(sent, &reports, &envelope, round);
+            }
+            Meaning::Unexplained => {
+                smf.was_heard(step);
+                self.take_refusal(sent, &[], &envelope, round);
             }
         }
         true

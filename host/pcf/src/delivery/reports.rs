@@ -86,7 +86,20 @@ impl Association {
     }
 
     /// The SMF will not carry out anything of `sent`.
-    pub(super) fn take_refusal(&mut self, sent: &Changes, envelope: &Envelope, round: &Round) {
+    pub(super) fn take_refusal(
+        &mut self,
+        sent: &Changes,
+        reports: &[RuleReport],
+        envelope: &Envelope,
+        round: &Round,
+    ) {
+        // That settles whether an earlier try got through.
+        let inactive = reports.iter().filter(|report| report.rule_status.eq_ignore_ascii_case("INACTIVE"));
+        let absent: Vec<u32> =
+            inactive.flat_map(|it| &it.pcc_rule_ids).filter_map(|id| self.rule_number(id)).collect();
+        if let Some(pending) = &mut self.outbox.smf.pending {
+            pending.held.retain(|held| held.state != State::Maybe || !absent.contains(&held.rule.number));
+        }
         // A removal cannot fail (TS 29.512 4.2.3.16), and a session rule has no other version to
         // fall back on. One that came with rules gets a try of its own.
         let default_flow = sent.default_flow.filter(|_| sent.provided().next().is_none());
@@ -120,24 +133,31 @@ impl Association {
             // A newer version is waiting for its own try.
             return Some((owner, Fate::Unchanged));
         }
+        let is_raised = self.rules.iter().any(|rule| rule.spec.raises_default_flow);
         let rule = self.rules.iter_mut().find(|rule| rule.number == number)?;
         // A signalling rule is held as it was raised, and kept as it was granted.
-        let granted = Some(rule.spec.arp).filter(|_| standing.spec.five_qi == IMS_SIGNALLING_5QI);
+        let granted =
+            Some(rule.spec.arp).filter(|_| is_raised && standing.spec.five_qi == IMS_SIGNALLING_5QI);
         *rule = Rule { in_doubt: is_late, ..standing };
         rule.spec.arp = granted.unwrap_or(rule.spec.arp);
         let number = rule.number;
         let settled = self.wanted().rules.into_iter().find(|rule| rule.number == number)?;
         let held = self.outbox.smf.pending.as_mut()?.find_mut(number)?;
-        (held.rule, held.state) = (settled, State::Confirmed);
+        // After a try without an answer it may have yet another version, and is sent this one.
+        held.state = if refused == Some(&settled) { State::Confirmed } else { held.state };
+        held.rule = settled;
         Some((owner, Fate::Unchanged))
     }
 
     /// What the SMF has in place of a rule that failed: an older version, or its predecessor.
     fn standing_version(&self, number: u32) -> Option<&Rule> {
         let owner = self.rule(number)?.spec.owner;
-        let held = self.outbox.smf.pending.as_ref()?.held.iter();
-        let active = held.filter(|held| matches!(held.state, State::Confirmed | State::MaybeChanged));
-        active.map(|held| &held.rule).filter(|rule| rule.spec.owner == owner).max_by_key(|rule| rule.number)
+        let held = self.outbox.smf.pending.as_ref()?.held.iter().filter(|held| held.rule.spec.owner == owner);
+        // An emergency's voice that may be there is not to be taken away on a guess.
+        let active = held.filter(|held| {
+            held.state != State::Lost && (held.state != State::Maybe || held.rule.spec.is_vital)
+        });
+        active.max_by_key(|held| (held.state != State::Maybe, held.rule.number)).map(|held| &held.rule)
     }
 
     fn tell_apps(&mut self, owners: &[(Owner, Fate)], envelope: &Envelope) {

@@ -1,8 +1,8 @@
 //! What a session's SMF has, as far as we know.
 
-use serde::{Deserialize, Serialize};
-
+use arpeggio_engine::model::Arp;
 use arpeggio_sbi::Filter;
+use serde::{Deserialize, Serialize};
 
 use super::{Round, Turn, lane::Lane};
 use crate::{
@@ -84,6 +84,9 @@ pub(super) struct Footprint {
     /// a rate changes.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) is_numb: bool,
+    /// The ARP and the nudge of the last version, if that got no answer.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) tried: Option<(Arp, u8)>,
 }
 
 /// A rule that was refused for now.
@@ -266,6 +269,10 @@ impl Held {
         self.state != State::Lost && !self.footprint.is_surplus
     }
 
+    pub(super) fn is_sure(&self) -> bool {
+        matches!(self.state, State::Confirmed | State::MaybeChanged) && self.has_seat()
+    }
+
     pub(super) fn gains_filters(&self, version: &Rule) -> bool {
         let is_known =
             |filter| self.rule.spec.filters.contains(filter) || self.footprint.other_filters.contains(filter);
@@ -319,8 +326,9 @@ impl Pending {
     /// The SMF has been sent this version of a rule.
     pub(super) fn hold(&mut self, rule: &Rule, state: State, capacity: usize) {
         let is_full = self.free_seats(capacity) == 0;
+        let tried = (state != State::Confirmed).then_some((rule.spec.arp, rule.nudge));
         let Some(held) = self.find_mut(rule.number) else {
-            let footprint = Footprint { is_surplus: is_full, ..Footprint::default() };
+            let footprint = Footprint { is_surplus: is_full, tried, ..Footprint::default() };
             return self.held.push(Held { rule: rule.clone(), state, footprint });
         };
         let is_numb =
@@ -331,7 +339,7 @@ impl Pending {
             held.rule = rule.clone();
         }
         other_filters.retain(|filter| !held.rule.spec.filters.contains(filter));
-        held.footprint = Footprint { other_filters, is_surplus: is_full && !held.has_seat(), is_numb };
+        held.footprint = Footprint { other_filters, is_surplus: is_full && !held.has_seat(), is_numb, tried };
         if state != State::MaybeChanged || held.state == State::Confirmed {
             held.state = state;
         }

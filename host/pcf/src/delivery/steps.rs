@@ -6,7 +6,7 @@
 //! - A changed rule keeps its old filters too, and any past the limit are dropped.
 //! - A rule's new ARP is overlooked, unless its last version brought a filter or a rate changes too.
 //! - A session's fourth rule is dropped.
-//! - A removal that comes while the RAN is at work on another flow releases that flow.
+//! - A removal or an install that comes while the RAN is at work on another flow befalls that flow.
 //!
 //! It says none of this in its answer.
 
@@ -104,8 +104,16 @@ impl Association {
             let loses_members = old.five_qi != new.five_qi || new.free_of_charge && !old.free_of_charge;
             if loses_members || new.filters != old.filters && !is_within_limits(&held.filters_with(rule)) {
                 unchangeable.push(rule.number);
-            } else if held.footprint.is_numb && (old.arp != new.arp || old.filters != new.filters) {
-                rule.is_nudged ^= new.rates.is_some() && rule.rates() == held.rule.rates();
+            } else if new.rates.is_none() {
+                continue;
+            } else if let Some((_, nudge)) = held.footprint.tried.filter(|&(arp, _)| arp != new.arp) {
+                // It may have any of the versions that were tried, so no rate comes twice in a row.
+                rule.nudge = if (2..8).contains(&nudge) { nudge + 1 } else { 2 };
+            } else if held.footprint.is_numb
+                && (old.arp != new.arp || old.filters != new.filters)
+                && rule.rates() == held.rule.rates()
+            {
+                rule.nudge = (rule.nudge == 0).into();
             }
         }
         unchangeable.into_iter().for_each(|number| self.renew_rule(number));
@@ -116,16 +124,16 @@ impl Association {
         if pending.terminate {
             return Some(Step::Terminate);
         }
-        let may_remove =
+        let is_settled =
             now >= self.outbox.smf.unsettled_until || !self.rules.iter().any(|rule| rule.spec.is_vital);
         let step =
-            self.cut(pending, self.difference(now, capacity), pending.free_seats(capacity), may_remove);
+            self.cut(pending, self.difference(now, capacity), pending.free_seats(capacity), is_settled);
         if step.is_empty() { pending.question.then_some(Step::Question) } else { Some(Step::Update(step)) }
     }
 
     /// Removals are safest first. Only an emergency's installs and changes go before them, and a
     /// rule stays until its successor is there.
-    fn cut(&self, pending: &Pending, all: Changes, free_seats: usize, may_remove: bool) -> Changes {
+    fn cut(&self, pending: &Pending, all: Changes, free_seats: usize, is_settled: bool) -> Changes {
         let Changes { default_flow, mut removed, mut added, mut modified, mut lost } = all;
         removed.retain(|old| !self.awaits_successor(pending, old));
         removed.truncate(MAX_RULES_AT_ONCE);
@@ -144,7 +152,7 @@ impl Association {
             })
         };
 
-        if may_remove && !removal.is_empty() && class(&added).max(class(&modified)) != Some(Class::Emergency)
+        if is_settled && !removal.is_empty() && class(&added).max(class(&modified)) != Some(Class::Emergency)
         {
             return removal;
         }
@@ -152,13 +160,18 @@ impl Association {
             return Changes { default_flow, modified: alike(pending, modified), ..Changes::default() };
         }
         let Some(first) = added.first() else { return Changes { default_flow, ..Changes::default() } };
+        // Only a call that has no flow yet is worth the risk to another.
+        let has_flow =
+            pending.held.iter().any(|held| held.rule.spec.owner == first.spec.owner && held.is_sure());
+        if !is_settled && (has_flow || !first.spec.is_vital) {
+            return Changes::default();
+        }
         if free_seats == 0 && !has_seat(first) {
             if removal.removed.iter().any(has_seat) {
-                return if may_remove || first.spec.is_vital { removal } else { Changes::default() };
+                return removal;
             }
             if let Some(victim) = self.victim(pending, self.claim(&first.spec)) {
-                let removed = Vec::from_iter((may_remove || first.spec.is_vital).then(|| victim.clone()));
-                return Changes { removed, ..Changes::default() };
+                return Changes { removed: vec![victim.clone()], ..Changes::default() };
             }
         }
 
@@ -177,10 +190,8 @@ impl Association {
     }
 
     fn awaits_successor(&self, pending: &Pending, old: &Rule) -> bool {
-        let is_sure =
-            |held: &Held| matches!(held.state, State::Confirmed | State::MaybeChanged) && held.has_seat();
         let is_newer = |rule: &Rule| rule.spec.owner == old.spec.owner && rule.number > old.number;
-        if pending.held.iter().any(|held| is_newer(&held.rule) && is_sure(held)) {
+        if pending.held.iter().any(|held| is_newer(&held.rule) && held.is_sure()) {
             return false;
         }
         self.rules.iter().any(|new| {

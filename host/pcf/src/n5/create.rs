@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    EVENTS_URI,
+    EVENTS_URI, Patch,
     binding::{self, Binding},
     check_events_uri, events_uri_flaw, no_room, unwrap,
 };
@@ -185,8 +185,16 @@ impl<D: Decide> Pcf<D> {
                 && app.created.1.abs_diff(time) <= REPEAT_SECONDS
                 && association.rules.iter().any(|rule| rule.spec.owner.is_app(app.id))
         };
-        if let Some(app) = association.apps.iter().find(is_repeated) {
-            return Ok(app.reply(201, &association.session).with("location", &*app.uri));
+        if let Some((id, uri)) =
+            association.apps.iter().find(is_repeated).map(|app| (app.id, app.uri.clone()))
+        {
+            // The policy may have changed since.
+            let reply = self.patch_app_session(association, id, Patch::empty(), envelope)?;
+            return Ok(if reply.status == 200 {
+                Reply { status: 201, ..reply }.with("location", uri)
+            } else {
+                reply
+            });
         }
 
         let id = self.new_id();

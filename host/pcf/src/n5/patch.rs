@@ -44,6 +44,10 @@ pub(crate) struct Patch {
 }
 
 impl Patch {
+    pub(super) fn empty() -> Self {
+        Self { tree: Value::Object(Default::default()), unreadable: None }
+    }
+
     /// With the `ascReqData` wrapper or, as before the PatchCorrection feature, without.
     pub(crate) fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, ProblemDetails> {
         let (data, mut tree) = match read_tree::<AppSessionContext>(body, ignored) {

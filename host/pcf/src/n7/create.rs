@@ -205,7 +205,14 @@ impl<D: Decide> Pcf<D> {
                 && (is_recent && association.originated == envelope.originated
                     || association.has_emergency_call(None));
             is_repeated.then_some(())?;
+            // The policy may have changed since.
+            association.granted =
+                self.decider.session(&association.session, envelope.arrival).verdict.ok()?;
+            association.confine(&self.config.destinations);
             association.order = self.table.next_order();
+            if association.apps.is_empty() {
+                association.outbox.smf.confirm(&association.answerable_difference(round), round);
+            }
             Some(Reply::json(201, &self.whole_policy(association)).with("location", &*association.uri))
         };
         let (reply, effects) = self.change(entry, round, answer, Option::is_some);

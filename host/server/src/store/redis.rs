@@ -132,7 +132,7 @@ impl Redis {
         let Position { born, cursor, began } = &self.position;
         let renews = link.renewed.is_none_or(|renewed| renewed.elapsed() >= RENEW);
         let mut call = self.script.prepare_invoke();
-        call.key(&KEYS).arg((EARLIER_FORMAT, FORMAT, born, &self.writer, cursor, cursor.max(began), PAGE));
+        call.key(&KEYS).arg((FORMAT, born, &self.writer, cursor, cursor.max(began), PAGE));
         call.arg((
             self.next_id,
             if wants_ids { ID_BLOCK } else { 0 },

@@ -14,7 +14,7 @@ fn a_wrong_request_names_its_cause_and_place_and_changes_nothing() {
     let first_filter = "/ascReqData/medComponents/0/medSubComps/0/fDescs/0";
     for (name, changes, cause, param) in [
         (IMS, json!({"dnn": null}), "MANDATORY_IE_MISSING", "/dnn"),
-        (SOS, json!({"pduSessionId": 256}), "MANDATORY_IE_INCORRECT", "/pduSessionId"),
+        (IMS, json!({"pduSessionId": 256}), "MANDATORY_IE_INCORRECT", "/pduSessionId"),
         (SOS, json!({"notificationUri": "/relative"}), "MANDATORY_IE_INCORRECT", "/notificationUri"),
         (IMS, json!({"ipv4Address": "198.51.100"}), "OPTIONAL_IE_INCORRECT", "/ipv4Address"),
         (CALL, json!({"notifUri": null}), "MANDATORY_IE_MISSING", "/ascReqData/notifUri"),
@@ -82,7 +82,7 @@ fn an_emergency_goes_ahead_despite_wrong_optional_members_and_headers() {
     let installed = pcf.smf.decision();
     assert_eq!(
         (level(&installed), only(&installed["pccRules"])["flowInfos"].as_array().unwrap().len()),
-        (1, 1)
+        (1, 2)
     );
 
     // A wrong value in a patch leaves the old one.

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::harness::*;
+use crate::smf::Make;
 
 fn emergency_arp() -> Value {
     json!({"priorityLevel": 1, "preemptCap": "MAY_PREEMPT", "preemptVuln": "NOT_PREEMPTABLE"})
@@ -146,10 +147,11 @@ fn a_stock_kamailio_can_make_emergency_calls_if_sos_is_assumed() {
 #[test]
 fn callbacks_carry_the_message_priority() {
     let pcf = Pcf::start("");
-    pcf.open(SOS, json!({}));
+    let session = pcf.open(SOS, json!({}));
     let headers = [("3gpp-sbi-message-priority", "2")];
     let call = pcf.raw("POST", N5, &headers, &pcf.body(SOS_CALL, json!({})).to_string()).is(201);
     pcf.delete(call.header("location")).is(204);
+    pcf.settle(&session);
     pcf.open(SOS_CALL, json!({}));
     assert_eq!([(); 3].map(|()| pcf.smf.next().priority.unwrap()), ["2", "2", "4"]);
 
@@ -161,28 +163,24 @@ fn callbacks_carry_the_message_priority() {
 #[test]
 fn a_priority_service_raises_the_default_and_signalling_flows_while_it_lasts() {
     let pcf = Pcf::start("");
-    pcf.open(IMS, json!({}));
+    let session = pcf.open(IMS, json!({}));
+    pcf.smf.session(&session, |it| it.make = Make::Standard);
     pcf.open("n5-kamailio-register-normal", json!({}));
     let signalling = ids(&pcf.smf.decision()).remove(0);
-    let levels = |decision: &Value| {
-        (
-            default_arp(decision)["priorityLevel"].clone(),
-            decision["qosDecs"][&signalling]["arp"]["priorityLevel"].clone(),
-        )
+    let both_have = |level: u8, may_preempt: &str| {
+        pcf.settle(&session);
+        let policy = pcf.get(&session).body["policy"].take();
+        for arp in [default_arp(&policy), &policy["qosDecs"][&signalling]["arp"]] {
+            assert_eq!((&arp["priorityLevel"], &arp["preemptCap"]), (&json!(level), &json!(may_preempt)));
+        }
     };
 
     let mps = pcf.open(CALL, json!({"mpsId": "mps", "resPrio": "PRIO_5"}));
-    let raised = pcf.smf.decision();
-    assert_eq!(
-        (levels(&raised), &default_arp(&raised)["preemptCap"]),
-        ((json!(7), json!(7)), &json!("MAY_PREEMPT"))
-    );
+    both_have(7, "MAY_PREEMPT");
     let critical = pcf.open(CALL, json!({"mcpttId": "mcpttp"}));
-    assert_eq!(levels(&pcf.smf.decision()), (json!(4), json!(4)));
-
-    for (call, level) in [(critical, 7), (mps, 9)] {
-        pcf.delete(&call).is(204);
-        assert!(only(&pcf.smf.decision()["pccRules"]).is_null());
-        assert_eq!(levels(&pcf.smf.decision()), (json!(level), json!(level)));
-    }
+    both_have(4, "MAY_PREEMPT");
+    pcf.delete(&critical).is(204);
+    both_have(7, "MAY_PREEMPT");
+    pcf.delete(&mps).is(204);
+    both_have(9, "NOT_PREEMPT");
 }

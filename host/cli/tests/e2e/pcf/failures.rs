@@ -54,13 +54,14 @@ fn a_failed_rule_reaches_the_af_and_leaves_both_views() {
         pcf.af.next().body["evNotifs"],
         json!([{"event": "SUCCESSFUL_RESOURCES_ALLOCATION", "flows": [{"medCompN": 1}]}])
     );
-    assert_eq!(pcf.update(&session, reports(&audio, "INACTIVE", Some("RES_LIM"))).is(200).body, json!({}));
+    pcf.update(&session, reports(&audio, "INACTIVE", Some("NF_MAL"))).is(200);
     assert_eq!(pcf.af.next().path, "/events/notify");
     assert_eq!(pcf.af.next().body, json!({"termCause": "ALL_SDF_DEACTIVATION", "resUri": call}));
 
     // A patch tries again, under new ids.
     pcf.patch(&call, json!({})).is(200);
-    let again = ids(&pcf.smf.decision());
+    pcf.settle(&session);
+    let again = pcf.rules(&session);
     assert!(again.len() == 2 && again.iter().all(|id| !ids(&installed).contains(id)));
 }
 
@@ -73,8 +74,9 @@ fn a_refused_notification_undoes_a_priority_service_and_a_refused_change_is_sent
     pcf.smf.answer(|_| (400, json!({"error": {"cause": "PCC_RULE_EVENT"}})));
 
     let mps = pcf.open(CALL, json!({"mpsId": "mps"}));
-    assert_eq!([(); 2].map(|()| default_arp(&pcf.smf.decision())["priorityLevel"].clone()), [8, 9]);
+    assert_eq!(default_arp(&pcf.smf.decision())["priorityLevel"], 8);
     assert_eq!(pcf.af.next().body["resUri"], mps);
+    assert_eq!(default_arp(&pcf.get(&session).body["policy"])["priorityLevel"], 9);
 
     let faster = json!({"medComponents": {"0": {"medSubComps": {"0": {"marBwDl": "99 Kbps"}}}}});
     pcf.patch(&call, faster.clone()).is(200);

@@ -11,7 +11,7 @@ fn rates(decision: &Value) -> [&str; 4] {
 
 #[test]
 fn filters_are_turned_and_rates_include_rtcp() {
-    let pcf = Pcf::start("");
+    let pcf = Pcf::start("[rules]\nmax_audio_bit_rate = '10 Mbps'");
     pcf.open(IMS, json!({}));
     let installed = |name, changes| {
         pcf.open(name, changes);
@@ -80,12 +80,12 @@ fn a_patch_pushes_only_what_changed() {
 
     // On hold the gate closes, and RTCP moves to a rule that stays open.
     audio(json!({"fStatus": "DISABLED"}));
-    let held = pcf.smf.decision();
-    let gates: Vec<_> = ids(&held)
-        .iter()
-        .map(|id| (first.contains(id), held["traffContDecs"][id]["flowStatus"].clone()))
-        .collect();
-    assert_eq!(gates, [(true, json!("DISABLED")), (false, json!("ENABLED"))]);
+    let gate =
+        |decision: Value| (ids(&decision) == first, only(&decision["traffContDecs"])["flowStatus"].clone());
+    assert_eq!(
+        [(); 2].map(|()| gate(pcf.smf.decision())),
+        [(false, json!("ENABLED")), (true, json!("DISABLED"))]
+    );
     audio(json!({"fStatus": "ENABLED"}));
     assert!(only(&pcf.smf.decision()["pccRules"]).is_null());
     assert_eq!(ids(&pcf.smf.decision()), first);
@@ -101,12 +101,11 @@ fn a_patch_pushes_only_what_changed() {
     let faster = pcf.smf.decision();
     assert_eq!((ids(&faster), rates(&faster)), (first.clone(), ["52", "83", "52", "83"]));
 
-    // Other filters take another rule, in two steps.
+    // Other filters change it in place.
     audio(
         json!({"medSubComps": {"0": {"fDescs": ["permit out 17 from 203.0.113.9 to 198.51.100.21 6000"]}}}),
     );
     assert_eq!(ids(&pcf.smf.decision()), first);
-    assert_ne!(ids(&pcf.smf.decision()), first);
 
     // Emergency status is fixed at create.
     assert_eq!(pcf.patch(&call, json!({"servUrn": "sos"})).is(200).body["ascReqData"].get("servUrn"), None);

@@ -84,7 +84,8 @@ impl Mock {
             for connection in 0.. {
                 let (Ok((stream, _)), shared) = (listener.accept().await, shared.clone()) else { return };
                 let service = service_fn(move |request| receive(shared.clone(), connection, request));
-                let (http, tls) = (http2::Builder::new(TokioExecutor::new()), tls.clone());
+                let (mut http, tls) = (http2::Builder::new(TokioExecutor::new()), tls.clone());
+                http.max_concurrent_streams(None);
                 tokio::spawn(async move {
                     match tls {
                         Some(tls) => http

@@ -62,13 +62,13 @@ fn a_file_that_is_only_touched_does_not_undo_a_rollback() {
 
 #[test]
 fn a_new_version_keeps_the_settings_unless_it_is_told_not_to() {
-    let pcf = Pcf::start("");
+    let pcf = Pcf::start("[emergency]\nfloor_level = 15");
     let puppet = pcf.scratch.write("p.wasm", &*PUPPET);
-    pcf.policy(&["load", &puppet, "--settings", &pcf.scratch.write("s.toml", "always = 'level=1'")]).exits(0);
+    pcf.policy(&["load", &puppet, "--settings", &pcf.scratch.write("s.toml", "always = 'level=3'")]).exits(0);
     // With an empty custom section.
     let newer = pcf.scratch.write("newer.wasm", [&PUPPET[..], &[0, 2, 1, b'x']].concat());
-    has(&pcf.policy(&["load", &newer]).exits(0).stdout, &["newer.wasm", "s.toml"]);
-    assert_eq!(emergency_level(&pcf), 1);
+    has(&pcf.policy(&["load", &newer]).exits(0).stdout, &["s.toml"]);
+    assert_eq!(emergency_level(&pcf), 3);
     pcf.policy(&["load", &newer, "--no-settings"]).exits(0);
     assert_eq!(emergency_level(&pcf), 2);
 

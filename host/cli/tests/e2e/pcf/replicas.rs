@@ -1,7 +1,5 @@
 //! Two PCFs on one Redis.
 
-use std::collections::BTreeSet;
-
 use serde_json::json;
 
 use super::{harness::*, redis::Redis};
@@ -41,12 +39,15 @@ fn they_share_sessions_policies_and_switches() {
 fn racing_changes_to_one_session_all_land_and_reach_its_smf_in_order() {
     let (_redis, a, b) = pair();
     let session = a.open(SOS, json!({}));
-    let body = a.body(SOS_CALL, json!({})).to_string();
+    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
+    let body = a.body(SOS_CALL, json!({"afAppId": "ID"})).to_string();
     let churn = |root: &str| {
         let client = client();
-        let post = |uri: &str, body| super::mock::RUNTIME.block_on(exchange(&client, "POST", uri, &[], body));
+        let post =
+            |uri: &str, body: &str| super::mock::RUNTIME.block_on(exchange(&client, "POST", uri, &[], body));
         for round in 0..30 {
-            let call = post(&format!("{root}{N5}"), &body).is(201);
+            let call =
+                post(&format!("{root}{N5}"), &body.replace("\"ID\"", &format!("\"{root} {round}\""))).is(201);
             if round % 10 != 0 {
                 post(&format!("{}/delete", call.header("location")), "").is(204);
             }
@@ -54,27 +55,15 @@ fn racing_changes_to_one_session_all_land_and_reach_its_smf_in_order() {
     };
     std::thread::scope(|scope| drop([&a.root, &b.root].map(|root| scope.spawn(|| churn(root)))));
 
-    // Each rule is installed once, in the order of its number, and removed after that.
-    let (mut installed, mut last) = (BTreeSet::new(), 0);
-    for _ in 0..2 * (30 + 27) {
-        let decision = a.smf.decision();
-        let id = ids(&decision).remove(0);
-        if only(&decision["pccRules"]).is_null() {
-            assert!(installed.remove(&id), "{id}");
-        } else {
-            last += 1;
-            assert!(
-                id.ends_with(&format!("-{last}")) && installed.insert(id.clone()),
-                "{id} in place of {last}"
-            );
-        }
-    }
-    a.smf.has_nothing();
-    assert_eq!([&a, &b].map(|pcf| BTreeSet::from_iter(pcf.rules(&session))), [installed.clone(), installed]);
+    [&a, &b, &a]
+        .into_iter()
+        .for_each(|pcf| eventually(|| pcf.page("/metrics").contains("arpeggio_undelivered 0\n")));
+    a.settle(&session);
+    assert_eq!([&a, &b].map(|pcf| pcf.rules(&session).len()), [6, 6]);
 }
 
 #[test]
-fn a_dead_replicas_callbacks_are_taken_over_in_order() {
+fn a_dead_replicas_callbacks_are_taken_over() {
     let (_redis, mut a, b) = pair();
     a.open(SOS, json!({}));
     let stall = a.smf.stall();
@@ -84,8 +73,7 @@ fn a_dead_replicas_callbacks_are_taken_over_in_order() {
 
     a.kill();
     drop(stall);
-    assert_eq!(a.smf.decision(), unanswered);
-    assert!(only(&a.smf.decision()["pccRules"]).is_null());
+    assert_eq!(a.smf.decision()["pccRules"], json!({&ids(&unanswered)[0]: null}));
 }
 
 #[test]

@@ -81,9 +81,7 @@ fn a_store_of_format_1_opens_whole() {
     for (path, body) in expected["resources"].as_object().unwrap() {
         assert_eq!(&pcf.get(path).is(200).body, body);
     }
-    for (peer, unsent) in expected["unsent"].as_object().unwrap() {
-        let line = format!("arpeggio_callbacks_total{{peer=\"{peer}\",outcome=\"failed\"}} {unsent}\n");
-        eventually(|| pcf.page("/metrics").contains(&line));
-    }
+    // Three sessions' SMF and one application function.
+    has(&pcf.page("/metrics"), &["arpeggio_undelivered 4\n"]);
     assert_eq!(emergency_level(&pcf), 2);
 }

@@ -25,8 +25,7 @@ fn callers_without_a_sim_are_served_and_never_evict_each_other() {
         json!([{"pei": "imei-1"}])
     );
 
-    pcf.open(SOS, caller(json!("imei-1"), "198.51.100.121"));
-    pcf.get(first.header("location")).is(404);
+    assert_eq!(pcf.open(SOS, caller(json!("imei-1"), "198.51.100.121")), first.header("location"));
 }
 
 #[test]
@@ -115,7 +114,7 @@ fn a_new_address_rebinds_and_ends_what_was_on_the_old_one() {
     let filter = &changes["pccRules"][confinement]["flowInfos"][0]["flowDescription"];
     assert_eq!(
         (filter, ids(&changes).len()),
-        (&json!("permit out ip from 192.0.2.0/24 to 198.51.100.7/32"), 3)
+        (&json!("permit out ip from 192.0.2.0/24 to 198.51.100.7/32"), 2)
     );
     assert_eq!(pcf.af.next().body, json!({"termCause": "ALL_SDF_DEACTIVATION", "resUri": call}));
 

@@ -21,8 +21,8 @@ fn a_shadow_decides_nothing_until_it_is_promoted() {
         .exits(0);
 
     pcf.open(IMS, json!({}));
-    for _ in 0..2 {
-        pcf.open(CALL, json!({}));
+    for id in ["a", "b"] {
+        pcf.open(CALL, json!({"afAppId": id}));
         assert_eq!(level(&pcf.smf.decision()), 9);
     }
     eventually(|| pcf.status()["shadow"]["compared"] == 3);

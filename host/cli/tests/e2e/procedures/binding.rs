@@ -91,7 +91,7 @@ fn a_session_that_its_smf_has_forgotten_goes_within_a_day() {
 #[test]
 fn open5gs_gives_a_forgotten_sessions_uri_to_another() {
     let mut rig = Rig::new();
-    let first = json!("http://127.0.0.1:7790/nsmf-callback/v1/sm-policy-notify/1");
+    let first = json!("http://127.0.0.1:7790/nsmf-callback/v1/sm-policy-notify/7");
     let stale = rig.open(SOS, json!({"notificationUri": first}));
     let call = rig.open(SOS_CALL, json!({}));
     rig.open(IMS, json!({"notificationUri": first, "supi": B}));

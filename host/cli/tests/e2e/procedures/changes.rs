@@ -63,14 +63,13 @@ fn voice_that_comes_last_is_not_the_one_left_out() {
     let mut rig = confined();
     let session = rig.open(SOS, json!({}));
     rig.open("n5-kamailio-register-emergency-synthetic", json!({}));
-    rig.open(SOS_CALL, json!({"medComponents": {"0": component(1, "VIDEO")}}));
+    rig.open(SOS_CALL, json!({"medComponents": {"0": component(1, "VIDEO"), "1": component(2, "VIDEO")}}));
     let call = rig.open(SOS_CALL, json!({}));
-    assert_eq!(five_qis(&rig, &session), [1, 2, 5]);
-    assert!(rig.filters(&session).iter().all(|filter| !filter.contains("192.0.2.21/32 to")));
+    assert_eq!(five_qis(&rig, &session), [1, 2, 2]);
 
     // What made room returns.
     rig.delete(&call).is(204);
-    assert_eq!(five_qis(&rig, &session), [2, 5, 5]);
+    assert_eq!(five_qis(&rig, &session), [2, 2, 5]);
 }
 
 #[test]

@@ -1,7 +1,10 @@
 //! Whatever befalls the way to an SMF, it ends up with the wanted rules, and no live emergency call
 //! loses its voice rule. The PCF's procedures run here against a model, on a clock of the test's own.
 
-use std::{cell::Cell, collections::BTreeMap};
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use arpeggio_engine::{BUILTIN, Engine, Isolation, Policy};
 use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer, journal::Pace};
@@ -52,6 +55,8 @@ struct World<'a> {
     store: BTreeMap<u64, Vec<u8>>,
     /// Each with its path, and the time of its last answer.
     sessions: Vec<(String, Session, u64)>,
+    /// Versions of rules that the SMF has had, and so does not refuse for good.
+    accepted: BTreeSet<String>,
     calls: Vec<Call>,
     weather: Weather,
     on_their_way: Vec<Callback>,
@@ -63,6 +68,10 @@ fn start(policy: &Policy, config: &Config, run: u64) -> Pcf {
     let pcf = pcf.paced(Pace { gap_ms: GAP, clock: || NOW.get() }).with_journal(run);
     pcf.supply_ids(run * 1000..(run + 1) * 1000);
     pcf
+}
+
+fn version(decision: &Value, id: &str) -> String {
+    json!([decision["pccRules"][id], decision["qosDecs"][id]]).to_string()
 }
 
 fn seconds() -> u64 {
@@ -84,6 +93,7 @@ impl<'a> World<'a> {
             runs: 1,
             store: BTreeMap::new(),
             sessions: Vec::new(),
+            accepted: BTreeSet::new(),
             calls: Vec::new(),
             weather: Weather::Fine,
             on_their_way: Vec::new(),
@@ -91,6 +101,7 @@ impl<'a> World<'a> {
         };
         for (number, name) in (0..).zip([SOS, IMS]) {
             let (created, path) = world.send("POST", N7, &body(name, ue(number)));
+            world.accepted.extend(ids(&created).iter().map(|id| version(&created, id)));
             world.sessions.push((path, Session::new(make, &created), 0));
         }
         world
@@ -242,13 +253,18 @@ impl<'a> World<'a> {
         let (_, session, answered) = &mut self.sessions[ue];
         let mut provided = ids(&decision);
         provided.retain(|id| !decision["pccRules"][id].is_null());
+        let mut versions: BTreeSet<String> = provided.iter().map(|id| version(&decision, id)).collect();
         let cause = |cause| json!({"error": {"cause": cause}});
         let answer = match weather {
             Weather::Down | Weather::LosesRequests => return (0, Value::Null),
             Weather::Busy => return (503, Value::Null),
             Weather::Astray => return (404, json!({"cause": "RESOURCE_URI_STRUCTURE_NOT_FOUND"})),
             Weather::RefusesForNow if !provided.is_empty() => return (400, cause("PCC_QOS_FLOW_EVENT")),
-            Weather::RefusesForGood if !provided.is_empty() => return (400, cause("PCC_RULE_EVENT")),
+            Weather::RefusesForGood if !provided.is_empty() && versions.is_disjoint(&self.accepted) => {
+                provided.retain(|id| !session.flows.contains_key(id));
+                let reports = json!([{"pccRuleIds": provided, "ruleStatus": "INACTIVE"}]);
+                return (400, json!({"error": {"cause": "PCC_RULE_EVENT"}, "ruleReports": reports}));
+            }
             Weather::LacksResources if !provided.is_empty() => {
                 let report = |id: &String| {
                     decision["pccRules"].as_object_mut().unwrap().remove(id);
@@ -260,6 +276,7 @@ impl<'a> World<'a> {
             Weather::LosesAnswers => (0, Value::Null),
             _ => (204, Value::Null),
         };
+        self.accepted.append(&mut versions);
         let outcome = session.take(&decision);
         let is_early = NOW.get() < std::mem::replace(answered, NOW.get()) + GAP;
         self.story.push(format!(
@@ -272,7 +289,9 @@ impl<'a> World<'a> {
         assert_eq!((outcome, is_early), (Ok(()), false));
 
         for call in self.calls.iter_mut().filter(|call| call.ue == ue && call.is_emergency) {
-            let has_voice = session.carries_voice(&format!("{}/32", call.remote));
+            let has_voice = (4000..4012)
+                .step_by(2)
+                .any(|port| session.carries_voice(&format!("{}/32 {port}", call.remote)));
             assert!(has_voice || !call.has_had_voice, "{} has lost its voice", call.remote);
             call.has_had_voice = has_voice;
         }

@@ -91,8 +91,9 @@ impl Rig {
     pub(super) fn create(&mut self, name: &str, changes: Value) -> Answer {
         let mut body = body(name, changes);
         // As Open5GS, which gives each session a URI of its own.
-        if let Some(Value::String(uri)) =
-            body.get_mut("notificationUri").filter(|it| it.to_string().contains("/12"))
+        if let Some(Value::String(uri)) = body
+            .get_mut("notificationUri")
+            .filter(|it| it.as_str().is_some_and(|uri| uri.ends_with("/12") || uri.ends_with("/11")))
         {
             *uri += &format!("0{}", self.smf.len());
         }

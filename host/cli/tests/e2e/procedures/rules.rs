@@ -19,7 +19,7 @@ fn report(id: &str, status: &str, code: &str) -> Value {
 
 #[test]
 fn precedence_follows_importance() {
-    let mut rig = Rig::new().standard();
+    let mut rig = Rig::with(|config| config.rules.smf_capacity = 8.try_into().unwrap()).standard();
     let session = rig.open(IMS, json!({}));
     rig.update(
         &session,

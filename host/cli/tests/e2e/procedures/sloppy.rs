@@ -79,7 +79,7 @@ fn an_emergency_call_gets_filters_that_match_its_packets() {
 fn an_emergency_session_needs_only_its_dnn_and_an_address_to_answer() {
     let least = json!({"dnn": "sos", "notificationUri": "http://127.0.0.1:7790/smf"});
     let created = Rig::new().send("POST", N7, least).is(201);
-    assert_eq!(created.ignored, ["/pduSessionId", "/pduSessionType", "/sliceInfo"]);
+    assert_eq!(created.ignored, ["/supi", "/pduSessionId", "/pduSessionType", "/sliceInfo"]);
     Rig::new().send("POST", N7, json!({"dnn": "sos"})).is(400);
 }
 
@@ -91,8 +91,8 @@ fn an_ordinary_call_gets_the_right_rule_or_is_told_what_is_wrong() {
     let list = with_filters(json!(["permit out 17 from 203.0.113.50 41000,41001 to 198.51.100.21"]));
     rig.create(CALL, list).blames("/ascReqData/medComponents/0/medSubComps/0/fDescs/0");
     rig.create(CALL, json!({"suppFeat": null})).blames("/ascReqData/suppFeat");
-    rig.send("POST", N5, right.replace(r#""dnn":"ims""#, r#""dnn":"ims","dnn":"x""#))
-        .blames("/ascReqData/dnn");
+    let repeated = rig.send("POST", N5, right.replace(r#""dnn":"ims""#, r#""dnn":"ims","dnn":"x""#)).is(400);
+    crate::support::has(repeated.body["detail"].as_str().unwrap(), &["/ascReqData/dnn", "duplicate"]);
     assert!(rig.to_smf.is_empty());
 
     let call = rig.send("POST", N5, right.replace("fDescs", "FDescs")).is(201).path;
