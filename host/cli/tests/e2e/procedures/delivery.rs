@@ -55,7 +55,7 @@ struct World<'a> {
     store: BTreeMap<u64, Vec<u8>>,
     /// Each with its path, and the time of its last answer.
     sessions: Vec<(String, Session, u64)>,
-    /// Versions of rules that the SMF has had, and so does not refuse for good.
+    /// Versions of rules that the SMF has had, and so does not turn down.
     accepted: BTreeSet<String>,
     calls: Vec<Call>,
     weather: Weather,
@@ -254,23 +254,25 @@ impl<'a> World<'a> {
         let mut provided = ids(&decision);
         provided.retain(|id| !decision["pccRules"][id].is_null());
         let mut versions: BTreeSet<String> = provided.iter().map(|id| version(&decision, id)).collect();
+        let is_all_new = !provided.is_empty() && versions.is_disjoint(&self.accepted);
         let cause = |cause| json!({"error": {"cause": cause}});
         let answer = match weather {
             Weather::Down | Weather::LosesRequests => return (0, Value::Null),
             Weather::Busy => return (503, Value::Null),
             Weather::Astray => return (404, json!({"cause": "RESOURCE_URI_STRUCTURE_NOT_FOUND"})),
             Weather::RefusesForNow if !provided.is_empty() => return (400, cause("PCC_QOS_FLOW_EVENT")),
-            Weather::RefusesForGood if !provided.is_empty() && versions.is_disjoint(&self.accepted) => {
+            Weather::RefusesForGood if is_all_new => {
                 provided.retain(|id| !session.flows.contains_key(id));
                 let reports = json!([{"pccRuleIds": provided, "ruleStatus": "INACTIVE"}]);
                 return (400, json!({"error": {"cause": "PCC_RULE_EVENT"}, "ruleReports": reports}));
             }
-            Weather::LacksResources if !provided.is_empty() => {
+            Weather::LacksResources if is_all_new => {
                 let report = |id: &String| {
                     decision["pccRules"].as_object_mut().unwrap().remove(id);
                     let status = if session.flows.contains_key(id) { "ACTIVE" } else { "INACTIVE" };
                     json!({"pccRuleIds": [id], "ruleStatus": status, "failureCode": "RES_ALLO_FAIL"})
                 };
+                versions.clear();
                 (200, json!([{"ruleReports": Vec::from_iter(provided.iter().map(report))}]))
             }
             Weather::LosesAnswers => (0, Value::Null),
