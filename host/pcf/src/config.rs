@@ -5,7 +5,7 @@ use arpeggio_sbi::{BitRate, common::Ambr, parse_prefix};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::{AllowList, rules::MAX_FILTERS};
+use crate::{AllowList, session::MAX_FILTERS};
 
 /// What NGAP can carry.
 const MAX_BIT_RATE: u64 = 4_000_000_000_000;

@@ -3,11 +3,7 @@
 use arpeggio_engine::{Flaw, model::Rejection};
 use serde::Serialize;
 
-use crate::{
-    Callback, ProblemDetails,
-    journal::{Effects, Receipt},
-    rules::Changes,
-};
+use crate::{Callback, ProblemDetails, delivery::to_json, session::Changes, table::Receipt};
 
 /// The most bytes that a body may have.
 pub const MAX_BODY: usize = 64 << 10;
@@ -64,6 +60,22 @@ pub struct Reply {
     pub(crate) receipts: Vec<Receipt>,
     /// The session and the changes that the reply to an update carries.
     pub(crate) told: Option<Box<(u64, Changes)>>,
+}
+
+/// What a change leaves to do.
+#[derive(Debug, Default)]
+pub struct Effects {
+    /// To be sent once the change is saved. One that is dropped is found by [`Pcf::abandoned`].
+    pub callbacks: Vec<Callback>,
+    /// One for each session that has changed. There are none without a journal.
+    pub receipts: Vec<Receipt>,
+}
+
+impl Effects {
+    pub(crate) fn extend(&mut self, other: Self) {
+        self.callbacks.extend(other.callbacks);
+        self.receipts.extend(other.receipts);
+    }
 }
 
 /// A service operation.
@@ -236,11 +248,4 @@ impl From<Unrouted> for Reply {
             }
         }
     }
-}
-
-pub(crate) fn to_json(body: &impl Serialize) -> Vec<u8> {
-    let mut json = Vec::with_capacity(512);
-    // Only a map key that is no string could fail, and our types have none.
-    let _ = serde_json::to_writer(&mut json, body);
-    json
 }

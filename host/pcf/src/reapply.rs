@@ -5,14 +5,7 @@ use arpeggio_engine::{
     model::{Arrival, BitRates, RuleOperation, UeRequest, Verdict},
 };
 
-use crate::{
-    Callback, Decide, Pcf,
-    association::Association,
-    decide::is_sound,
-    journal::{Effects, Receipt},
-    request::{Class, Envelope},
-    rules::{Owner, Spec},
-};
+use crate::{Callback, Decide, Pcf, decide::is_sound, message::Effects, session::*, table::Receipt};
 
 /// What deciding one session again led to.
 #[derive(Debug)]

@@ -2,14 +2,7 @@
 //!
 //! A session is asked about, and ended only on the SMF's word, so a wrong suspicion costs no call.
 
-use crate::{
-    Decide, Pcf,
-    association::Association,
-    delivery::Round,
-    journal::Effects,
-    request::Envelope,
-    table::{Entry, Key},
-};
+use crate::{Decide, Pcf, delivery::Round, message::Effects, session::*, table::Entry};
 
 /// In seconds: one walk over all sessions, the silence after which one is asked about, and the
 /// time after which an SMF that never answers is taken to be gone.
@@ -18,13 +11,6 @@ const IDLE: u64 = 6 * WALK;
 const GONE: u64 = 24 * WALK;
 /// Of an SMF that has restarted, in one call.
 const BATCH: usize = 256;
-
-/// How far the walk has come.
-#[derive(Debug, Default)]
-pub(crate) struct Walk {
-    after: u64,
-    time: Option<u64>,
-}
 
 impl<D: Decide> Pcf<D> {
     /// Does the share of the work that is due at `time`.

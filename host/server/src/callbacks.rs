@@ -3,7 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use arpeggio_pcf::{Callback, Delivery, journal::Effects};
+use arpeggio_pcf::{Callback, Delivery, records::Effects};
 use hyper::{Method, Uri, body::Bytes};
 use tracing::{info, warn};
 

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use arpeggio_pcf::{
     Message,
-    journal::{Effects, Receipt},
+    records::{Effects, Receipt},
 };
 use parking_lot::Mutex;
 

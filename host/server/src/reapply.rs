@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use arpeggio_pcf::journal::Effects;
+use arpeggio_pcf::records::Effects;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use tracing::info;

@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use arc_swap::ArcSwap;
 use arpeggio_engine::Loader;
-use arpeggio_pcf::{AllowList, Pcf, journal::Pace};
+use arpeggio_pcf::{AllowList, Pcf, records::Pace};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};

@@ -2,8 +2,8 @@
 
 use arpeggio_sbi::n7::{Outcome, RuleReport};
 
-use super::{Callback, Delivery, Round, Step, lane::pause};
-use crate::{association::Association, request::Envelope, rules::Changes};
+use super::{Callback, Delivery, Round};
+use crate::session::*;
 
 /// Refusals that another try would meet again.
 const PERMANENT: &[&str] =
@@ -48,10 +48,6 @@ enum Meaning {
 }
 
 impl Delivery<'_> {
-    pub(super) fn retry_after(self) -> u32 {
-        if let Self::Postponed(_, seconds) = self { seconds } else { 0 }
-    }
-
     fn meaning(self) -> Meaning {
         let (status, body) = match self {
             Self::Failed
@@ -80,14 +76,9 @@ impl Delivery<'_> {
     }
 }
 
-/// Whether the peer as a whole may be down or busy.
-pub(super) fn is_trouble(delivery: Delivery) -> bool {
-    !matches!(delivery, Delivery::Answered(status, _) if !matches!(status, 408 | 429 | 500 | 502..))
-}
-
 impl Association {
     /// Returns whether anything has changed.
-    pub(super) fn smf_answered(
+    pub(crate) fn smf_answered(
         &mut self,
         callback: &Callback,
         step: &Step,

@@ -6,12 +6,8 @@ use std::collections::BTreeSet;
 use arpeggio_sbi::n7::RuleReport;
 use serde_json::{Value, json};
 
-use super::{Notice, Round, below, smf::State};
-use crate::{
-    association::{App, Association},
-    request::Envelope,
-    rules::{Changes, IMS_SIGNALLING_5QI, Owner, Rule},
-};
+use super::Round;
+use crate::session::*;
 
 /// The failure codes that a moment later need not hold (TS 29.512 5.6.3.9).
 const PASSING: &[&str] = &[

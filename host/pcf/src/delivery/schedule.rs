@@ -11,11 +11,8 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{
-    Callback, Delivery,
-    answer::is_trouble,
-    lane::{Lane, honoured},
-};
+use super::{Callback, Delivery};
+use crate::session::{Lane, honoured};
 
 /// Tries that may be on their way in one line.
 const WINDOW: usize = 256;
@@ -115,10 +112,10 @@ impl Schedule {
     }
 
     /// Learns from a try how its peer is.
-    pub(super) fn note(&self, callback: &Callback, delivery: Delivery, now: u64) {
+    pub(crate) fn note(&self, callback: &Callback, delivery: Delivery, now: u64) {
         let mut peers = self.peers.lock();
         let Some(peer) = peers.get_mut(&peer_of(&callback.uri)) else { return };
-        if !is_trouble(delivery) {
+        if !delivery.is_trouble() {
             if std::mem::take(&mut peer.failures) >= DOWN {
                 peer.emergency.closed_until = 0;
                 peer.ordinary.closed_until = now + if peer.emergency.len() > 0 { HEAD_START } else { 0 };
@@ -140,7 +137,7 @@ impl Schedule {
     }
 
     /// A session that has something to send at `now`: an emergency if there is one.
-    pub(super) fn next(&self, now: u64, only_emergencies: bool) -> Option<u64> {
+    pub(crate) fn next(&self, now: u64, only_emergencies: bool) -> Option<u64> {
         let peers = self.peers.lock();
         let first = |line: fn(&Peer) -> &Line| {
             peers.values().filter_map(|peer| line(peer).next()).filter(|&(time, _)| time <= now).min()
@@ -149,18 +146,18 @@ impl Schedule {
         first(|peer| &peer.emergency).or_else(ordinary).map(|(_, session)| session)
     }
 
-    pub(super) fn next_time(&self, only_emergencies: bool) -> Option<u64> {
+    pub(crate) fn next_time(&self, only_emergencies: bool) -> Option<u64> {
         let peers = self.peers.lock();
         let of_peer =
             |peer: &Peer| [peer.emergency.next(), peer.ordinary.next().filter(|_| !only_emergencies)];
         peers.values().flat_map(of_peer).flatten().map(|(time, _)| time).min()
     }
 
-    pub(super) fn take_news(&self) -> bool {
+    pub(crate) fn take_news(&self) -> bool {
         self.has_news.load(SeqCst) && self.has_news.swap(false, SeqCst)
     }
 
-    pub(super) fn len(&self) -> (usize, usize) {
+    pub(crate) fn len(&self) -> (usize, usize) {
         let add = |(urgent, other), peer: &Peer| (urgent + peer.emergency.len(), other + peer.ordinary.len());
         self.peers.lock().values().fold((0, 0), add)
     }

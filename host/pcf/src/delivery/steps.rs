@@ -12,15 +12,8 @@
 
 use std::cmp::Reverse;
 
-use super::{
-    Round,
-    smf::{Held, Pending, State, Step},
-};
-use crate::{
-    association::Association,
-    request::Class,
-    rules::{Changes, IMS_SIGNALLING_5QI, Owner, Rule, Spec, is_within_limits},
-};
+use super::Round;
+use crate::session::*;
 
 /// Open5GS aborts on more in one notification.
 const MAX_RULES_AT_ONCE: usize = 8;

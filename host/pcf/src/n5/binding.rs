@@ -2,14 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::Create;
-use crate::{
-    Decide, Pcf, ProblemDetails,
-    association::Association,
-    n7,
-    request::Class,
-    table::{Entry, Key},
-};
+use arpeggio_sbi::n5::AppSessionContextReqData;
+
+use crate::{Decide, Pcf, ProblemDetails, session::*, table::Entry};
 
 pub(crate) struct Binding {
     pub(crate) entry: Entry,
@@ -45,21 +40,23 @@ impl<D: Decide> Pcf<D> {
     /// Finds the PDU session by the UE's address. Of several, the newest wins, unless the request
     /// tells them apart. No hint rules a session out: Kamailio's `dnn` is always `ims`, OpenSIPS's
     /// `supi` may be a phone number, and `gpsi` may be the other party's.
-    pub(crate) fn bind(&self, create: &Create) -> Result<Binding, ProblemDetails> {
+    pub(crate) fn bind(
+        &self,
+        data: &AppSessionContextReqData,
+        addresses: &[IpAddr],
+    ) -> Result<Binding, ProblemDetails> {
         let of_address = |&address: &IpAddr| {
-            self.table
-                .holders(address)
-                .into_iter()
-                .filter_map(move |entry| self.holder(entry, address, create))
+            self.table.holders(address).into_iter().filter_map(move |entry| self.holder(entry, address, data))
         };
-        let mut holders: Vec<Holder> = create.addresses.iter().flat_map(of_address).collect();
+        let mut holders: Vec<Holder> = addresses.iter().flat_map(of_address).collect();
         holders.sort_by(|one, other| one.domain.cmp(&other.domain));
         let fit = |holder: &Holder| (holder.hints, holder.is_emergency_match);
         let best_of_domain = holders
             .chunk_by(|one, other| one.domain == other.domain)
             .filter_map(|domain| domain.iter().max_by_key(|holder| (holder.hints, holder.order)));
-        let best =
-            best_of_domain.max_by_key(|holder| (fit(holder), holder.order)).ok_or_else(|| failed(create))?;
+        let best = best_of_domain
+            .max_by_key(|holder| (fit(holder), holder.order))
+            .ok_or_else(|| failed(data, addresses))?;
 
         let could_be_caller = |other: &Holder| {
             let may_have_succeeded = best.is_questioned && other.order > best.order && !best.hints.supi;
@@ -67,15 +64,13 @@ impl<D: Decide> Pcf<D> {
         };
         let has_rival =
             holders.iter().any(|other| other.subscriber != best.subscriber && could_be_caller(other));
-        let is_certain =
-            !has_rival && !is_other_imsi(create.data.supi.as_deref(), best.subscriber.0.as_deref());
+        let is_certain = !has_rival && !is_other_imsi(data.supi.as_deref(), best.subscriber.0.as_deref());
         Ok(Binding { entry: best.entry.clone(), class: best.class, is_certain })
     }
 
-    fn holder(&self, entry: Entry, address: IpAddr, create: &Create) -> Option<Holder> {
+    fn holder(&self, entry: Entry, address: IpAddr, data: &AppSessionContextReqData) -> Option<Holder> {
         let association = entry.lock();
-        let Association { session, addresses, order, outbox, .. } = &*association;
-        let data = &create.data;
+        let Association { session, addresses, order, outbox, .. } = &**association;
         let is_own_domain = match (address, data.ip_domain.as_deref(), addresses.domain.as_deref()) {
             // The same IPv4 address in another domain is another UE.
             (IpAddr::V4(_), Some(asked), Some(own)) if asked != own => return None,
@@ -109,7 +104,7 @@ impl<D: Decide> Pcf<D> {
     /// For an emergency call that states no address: those of its subscriber's emergency session.
     pub(crate) fn addresses_of(&self, supi: &str) -> Vec<IpAddr> {
         // TS 24.007 11.2.3.1b
-        let owners = (1..=15).map(|pdu_session_id| Key::Owner(n7::owner_of(pdu_session_id, supi)));
+        let owners = (1..=15).map(|pdu_session_id| Key::Owner(owner_of(pdu_session_id, supi)));
         let address = |entry: Entry| {
             let association = entry.lock();
             association.addresses.prefixes().next().filter(|_| association.session.emergency)
@@ -127,9 +122,9 @@ fn is_other_imsi(stated: Option<&str>, own: Option<&str>) -> bool {
     })
 }
 
-pub(super) fn failed(create: &Create) -> ProblemDetails {
-    let addresses: Vec<String> = create.addresses.iter().map(IpAddr::to_string).collect();
-    let domain = create.data.ip_domain.as_ref().map(|domain| format!(" in the domain `{domain:.64}`"));
+pub(super) fn failed(data: &AppSessionContextReqData, addresses: &[IpAddr]) -> ProblemDetails {
+    let addresses: Vec<String> = addresses.iter().map(IpAddr::to_string).collect();
+    let domain = data.ip_domain.as_ref().map(|domain| format!(" in the domain `{domain:.64}`"));
     let detail = match addresses.is_empty() {
         true => "no PDU session is known by a MAC address".into(),
         false => format!(

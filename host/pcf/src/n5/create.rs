@@ -12,30 +12,27 @@ use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    EVENTS_URI, Patch,
+    Patch,
     binding::{self, Binding},
-    check_events_uri, events_uri_flaw, no_room, unwrap,
+    context::{EVENTS_URI, check_events_uri, events_uri_flaw, unwrap},
+    room::no_room,
 };
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
-    association::{App, Association},
+    body::{check_uri, tree_of},
     message::APP_SESSIONS,
-    request::{Class, Envelope, REPEAT_SECONDS, check_uri, tree_of},
-    rules::MAX_RULES,
-    table::fingerprint,
+    session::*,
 };
 
 /// TS 29.514 5.8: IMS_SBI, ProvAFsignalFlow, MCPTT, MCVideo and PatchCorrection. Nothing depends
 /// on the outcome of negotiating them, since real clients use what they do not offer.
 const FEATURES: &[u8] = &[5, 7, 9, 10, 28];
-/// On one PDU session.
-const MAX_APPS: usize = 32;
 const NOTIF_URI: &str = "/ascReqData/notifUri";
 
 #[derive(Debug)]
 pub(crate) struct Create {
-    pub(super) data: AppSessionContextReqData,
-    pub(super) addresses: Vec<IpAddr>,
+    data: AppSessionContextReqData,
+    addresses: Vec<IpAddr>,
     features: Features,
     json: Box<str>,
     /// See [`Binding::is_certain`].
@@ -57,7 +54,7 @@ impl<D: Decide> Pcf<D> {
                 create.addresses = self.addresses_of(supi);
             }
         }
-        let binding = self.bind(&create);
+        let binding = self.bind(&create.data, &create.addresses);
         let goes_ahead = match &binding {
             Ok(binding) => binding.class == Class::Emergency,
             Err(_) => create.data.is_emergency() && !create.addresses.is_empty(),
@@ -176,8 +173,9 @@ impl<D: Decide> Pcf<D> {
         // The session may have changed since the request was bound to it.
         let address =
             create.addresses.iter().copied().find(|&address| association.addresses.contain(address));
-        let address =
-            address.filter(|_| association.ended.is_none()).ok_or_else(|| binding::failed(&create))?;
+        let address = address
+            .filter(|_| association.ended.is_none())
+            .ok_or_else(|| binding::failed(&create.data, &create.addresses))?;
 
         let ([digest, _], time) = (fingerprint(&create.json), envelope.arrival.time);
         let is_repeated = |app: &&App| {
@@ -227,43 +225,5 @@ impl<D: Decide> Pcf<D> {
         association.provision(|owner| owner.is_app(id), authorised.rules);
         association.outbox.smf.raise_priority(envelope.callback_priority(None));
         Ok(reply.ignoring(authorised.ignored))
-    }
-}
-
-impl Association {
-    /// Ends other services until the service `id` fits with so many rules, and returns whether it
-    /// does. OpenSIPS never deletes its own. The least important and oldest go first, but none that
-    /// is more important, and no emergency call.
-    pub(super) fn make_room(&mut self, id: u64, new_rules: usize, class: Class, envelope: &Envelope) -> bool {
-        let others = || self.apps.iter().filter(|app| app.id != id);
-        let rules_of = |id| self.rules.iter().filter(|rule| rule.spec.owner.is_app(id)).count();
-        let (mut apps, mut rules) = (others().count(), self.rules.len() - rules_of(id) + new_rules);
-        if apps < MAX_APPS && rules <= MAX_RULES {
-            return true;
-        }
-        let mut candidates: Vec<&App> = others()
-            .rev()
-            .filter(|app| app.class <= class && !self.has_emergency_call(Some(app.id)))
-            .collect();
-        candidates.sort_by_key(|app| std::cmp::Reverse(app.class));
-        let mut displaced = Vec::new();
-        while (apps >= MAX_APPS || rules > MAX_RULES)
-            && let Some(app) = candidates.pop()
-        {
-            (apps, rules) = (apps - 1, rules - rules_of(app.id));
-            displaced.push(app.id);
-        }
-        // What is left is calls, of which an emergency may have as many as there are rules.
-        if rules > MAX_RULES || class != Class::Emergency && (apps >= MAX_APPS || self.outbox.af.is_full()) {
-            return false;
-        }
-        for id in displaced {
-            if let Some(app) = self.apps.iter().find(|app| app.id == id).filter(|_| !self.outbox.af.is_full())
-            {
-                self.outbox.af.terminate(app, "INSUFFICIENT_SERVER_RESOURCES", envelope);
-            }
-            self.remove_app(id);
-        }
-        true
     }
 }

@@ -10,7 +10,7 @@ use arpeggio_sbi::{
     pointer_token,
 };
 
-use crate::{addresses::Addresses, rules::is_within_limits};
+use crate::session::{Addresses, is_within_limits};
 
 const UDP: u8 = 17;
 

@@ -15,11 +15,7 @@ use super::{
     flows::{self, Flow, Ue},
     rates::rates,
 };
-use crate::{
-    ProblemDetails, RuleDefaults,
-    request::Class,
-    rules::{BEST_EFFORT_5QI, IMS_SIGNALLING_5QI, MAX_FILTERS, Owner, Spec, is_guaranteed},
-};
+use crate::{ProblemDetails, RuleDefaults, session::*};
 
 /// In one service.
 const MAX_MEDIA: usize = 16;

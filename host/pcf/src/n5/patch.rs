@@ -8,13 +8,12 @@ use arpeggio_sbi::{
 };
 use serde_json::Value;
 
-use super::{check_events_uri, flows, no_room, not_found, unwrap};
-use crate::{
-    Decide, MAX_BODY, Pcf, ProblemDetails, Reply,
-    association::{App, Association},
-    request::{Class, Envelope, read_tree},
-    rules::{MAX_RULES, Owner},
+use super::{
+    context::{check_events_uri, not_found, unwrap},
+    flows,
+    room::no_room,
 };
+use crate::{Decide, MAX_BODY, Pcf, ProblemDetails, Reply, body::read_tree, session::*};
 
 /// What a patch cannot change, although Kamailio repeats it in each. Emergency status is thus
 /// fixed at create.

@@ -7,13 +7,11 @@ use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::{
     Decide, Pcf, ProblemDetails, Reply,
-    addresses::{Addresses, MAX_PREFIXES},
-    association::{Association, DefaultFlowUsage, SmfRun},
+    body::{check_uri, read_tree},
     delivery::Round,
-    journal::Effects,
-    message::SM_POLICIES,
-    request::{Envelope, REPEAT_SECONDS, check_uri, read_tree},
-    table::{Entry, Fingerprint, Key, fingerprint},
+    message::{Effects, SM_POLICIES},
+    session::*,
+    table::Entry,
 };
 
 #[derive(Debug)]
@@ -109,10 +107,6 @@ impl Create {
     }
 }
 
-pub(crate) fn owner_of(pdu_session_id: u8, supi: &str) -> Fingerprint {
-    fingerprint(&format!("{pdu_session_id} {supi}"))
-}
-
 impl<D: Decide> Pcf<D> {
     pub(crate) fn create_sm_policy(
         &self,
@@ -173,7 +167,6 @@ impl<D: Decide> Pcf<D> {
             apps: Vec::new(),
             outbox: Default::default(),
             ended: None,
-            progress: None,
         };
         association.confine(&self.config.destinations);
 

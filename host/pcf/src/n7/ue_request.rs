@@ -7,11 +7,7 @@ use arpeggio_sbi::{
     n7_decision::Rates,
 };
 
-use crate::{
-    ProblemDetails, RuleDefaults,
-    association::Association,
-    rules::{BEST_EFFORT_5QI, MAX_FILTERS, MAX_RULES, Owner, Rule, Spec, is_guaranteed},
-};
+use crate::{ProblemDetails, RuleDefaults, session::*};
 
 /// So that a UE cannot take the room that its calls need.
 const MAX_UE_RULES: usize = 8;

@@ -5,14 +5,7 @@ use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
 
 use crate::{
-    Decide, Pcf, Reply,
-    addresses::Addresses,
-    association::Association,
-    decide::is_sound,
-    delivery::Round,
-    request::{Envelope, read_tree},
-    rules::{Changes, Rule},
-    table::Entry,
+    Decide, Pcf, Reply, body::read_tree, decide::is_sound, delivery::Round, session::*, table::Entry,
 };
 
 /// The members of an update that replace those of the create.

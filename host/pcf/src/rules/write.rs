@@ -2,8 +2,7 @@
 
 use arpeggio_sbi::n7_decision::*;
 
-use super::{Changes, Owner, Rule};
-use crate::{RuleDefaults, association::Association};
+use crate::{RuleDefaults, session::*};
 
 const SESSION_RULE: &str = "session";
 
@@ -17,10 +16,6 @@ impl Association {
     pub(crate) fn rule_number(&self, id: &str) -> Option<u32> {
         let (session, number) = id.split_once('-')?;
         number.parse().ok().filter(|_| session.parse() == Ok(self.id))
-    }
-
-    pub(crate) fn rule(&self, number: u32) -> Option<&Rule> {
-        self.rules.iter().find(|rule| rule.number == number)
     }
 
     pub(crate) fn write(&self, changes: &Changes, defaults: &RuleDefaults) -> SmPolicyDecision {

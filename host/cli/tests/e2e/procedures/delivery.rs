@@ -7,7 +7,7 @@ use std::{
 };
 
 use arpeggio_engine::{BUILTIN, Engine, Isolation, Policy};
-use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer, journal::Pace};
+use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer, records::Pace};
 use fastrand::Rng;
 use serde_json::{Value, json};
 

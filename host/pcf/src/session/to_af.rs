@@ -4,11 +4,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Delivery, Turn, answer::is_trouble, below, lane::Lane};
-use crate::{
-    association::App,
-    request::{Class, Envelope},
-};
+use super::{App, Class, Envelope, Lane, Turn};
 
 /// For one service.
 const MAX_REPORTS: usize = 8;
@@ -68,26 +64,27 @@ impl ToAf {
     }
 
     /// The next of each service.
-    pub(super) fn firsts(&self) -> impl Iterator<Item = &Notice> {
+    pub(crate) fn firsts(&self) -> impl Iterator<Item = &Notice> {
         let mut seen = std::collections::BTreeSet::new();
         self.0.iter().filter(move |notice| seen.insert(notice.app))
     }
 
-    pub(super) fn firsts_mut(&mut self) -> impl Iterator<Item = &mut Notice> {
+    pub(crate) fn firsts_mut(&mut self) -> impl Iterator<Item = &mut Notice> {
         let mut seen = std::collections::BTreeSet::new();
         self.0.iter_mut().filter(move |notice| seen.insert(notice.app))
     }
 
-    /// Returns whether the try was still awaited.
-    pub(super) fn answered(&mut self, turn: Turn, delivery: Delivery, now: u64) -> bool {
+    /// Returns whether the try was still awaited. One that has failed comes with the seconds that
+    /// its peer has asked for.
+    pub(crate) fn answered(&mut self, turn: Turn, failure: Option<u32>, now: u64) -> bool {
         let mut was_awaited = false;
         self.0.retain_mut(|notice| {
             if notice.lane.turn.take_if(|own| *own == turn).is_none() {
                 return true;
             }
             was_awaited = true;
-            notice.lane.back_off(turn, now, delivery.retry_after());
-            is_trouble(delivery) && !notice.is_outdated(now / 1000)
+            notice.lane.back_off(turn, now, failure.unwrap_or(0));
+            failure.is_some() && !notice.is_outdated(now / 1000)
         });
         self.0.shrink_to_fit();
         was_awaited
@@ -100,7 +97,7 @@ impl ToAf {
 }
 
 impl Notice {
-    pub(super) fn new(app: &App, uri: String, body: String, envelope: &Envelope) -> Self {
+    pub(crate) fn new(app: &App, uri: String, body: String, envelope: &Envelope) -> Self {
         let (priority, emergency) = (envelope.callback_priority(app.priority), app.class == Class::Emergency);
         Self { app: app.id, uri, body, priority, emergency, since: envelope.arrival.time, ..Self::default() }
     }
@@ -109,4 +106,10 @@ impl Notice {
         time.saturating_sub(self.since)
             > if self.is_termination { TERMINATION_PATIENCE } else { REPORT_PATIENCE }
     }
+}
+
+/// `uri` with one more segment in its path.
+pub(crate) fn below(uri: &str, segment: &str) -> String {
+    let (path, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
+    format!("{}/{segment}{query}", path.trim_end_matches('/'))
 }

@@ -1,6 +1,9 @@
 //! Joins two versions of a session that replicas have served from memory, apart from each other.
 
-use crate::{association::Association, delivery::Round, request::Envelope, rules::Changes};
+use crate::{
+    delivery::Round,
+    session::{Association, Changes, Envelope},
+};
 
 impl Association {
     /// Takes over the services that only `theirs` has, unless we have `deleted` them, and its end.

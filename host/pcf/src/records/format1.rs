@@ -3,10 +3,8 @@
 use serde::Deserialize;
 
 use crate::{
-    association::Association,
-    delivery::{Notice, Round},
-    request::Class,
-    rules::{Changes, Owner},
+    delivery::Round,
+    session::{Association, Changes, Class, Notice, Owner},
 };
 
 /// The members of a record that format 2 does not have.

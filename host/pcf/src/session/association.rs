@@ -2,20 +2,15 @@
 //!
 //! Its JSON is what a store holds: a field may be added with a default, and none may be renamed.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Weak;
 
 use arpeggio_engine::model::{Arp, Session};
-use arpeggio_sbi::{Features, common::Ambr};
+use arpeggio_sbi::common::Ambr;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    addresses::Addresses,
-    delivery::Outbox,
-    is_default,
-    journal::Progress,
-    request::{Class, Envelope},
-    rules::{IMS_SIGNALLING_5QI, Rule},
-    table::{Fingerprint, Key},
+use super::{
+    Addresses, App, Class, Envelope, Fingerprint, IMS_SIGNALLING_5QI, Key, Owner, Rule, SmfRun, ToAf, ToSmf,
+    Turn, is_default,
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
@@ -67,9 +62,17 @@ pub(crate) struct Association {
     pub(crate) outbox: Outbox,
     /// When the PDU session ended. The rest lingers until the application functions have heard.
     pub(crate) ended: Option<u64>,
-    /// While the store lags behind.
+}
+
+/// What a session still has to tell its peers.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Outbox {
+    pub(crate) smf: ToSmf,
+    #[serde(skip_serializing_if = "ToAf::is_empty")]
+    pub(crate) af: ToAf,
     #[serde(skip)]
-    pub(crate) progress: Option<Arc<Progress>>,
+    pub(crate) couriers: Vec<(Turn, Weak<()>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,38 +81,17 @@ pub(crate) enum DefaultFlowUsage {
     ImsSignalling,
 }
 
-/// An SMF between two of its restarts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct SmfRun {
-    /// Part of the fingerprint of its `smfId`.
-    pub(crate) smf: u64,
-    /// Its `recoveryTime`, in milliseconds since 1970.
-    pub(crate) started: u64,
-}
-
-/// An application session.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct App {
-    pub(crate) id: u64,
-    /// Its own URI.
-    pub(crate) uri: Box<str>,
-    /// The `ascReqData`, with its patches. It is read again when needed, which saves memory.
-    pub(crate) request: Box<str>,
-    /// The UE address that it was bound by.
-    pub(crate) address: IpAddr,
-    pub(crate) class: Class,
-    pub(crate) features: Features,
-    pub(crate) discloses_identities: bool,
-    /// The message priority of its create.
-    pub(crate) priority: Option<u8>,
-    /// Part of the fingerprint of its create, and when that came, to know it if it comes again.
-    #[serde(default)]
-    pub(crate) created: (u64, u64),
-}
-
 impl Association {
     pub(crate) fn app(&self, id: u64) -> Option<&App> {
         self.apps.iter().find(|app| app.id == id)
+    }
+
+    pub(crate) fn class_of(&self, owner: Owner) -> Class {
+        owner.app().and_then(|id| self.app(id)).map_or(Class::Ordinary, |app| app.class)
+    }
+
+    pub(crate) fn rule(&self, number: u32) -> Option<&Rule> {
+        self.rules.iter().find(|rule| rule.number == number)
     }
 
     /// The most important traffic that it carries.

@@ -1,50 +1,19 @@
-//! Lets a server keep sessions in a store, and share them with other replicas.
-//!
-//! Memory is where procedures run, and the store follows. A change yields a [`Receipt`], which
-//! says when it is safe to acknowledge. If another replica changed the session first, its version
-//! is [restored](Pcf::restore) over ours, and the receipt says to try again.
-//!
-//! This serves `arpeggio serve`, and may change in any release.
-
-mod format1;
-mod merge;
-
 use std::{
-    collections::VecDeque,
     ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
-    },
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use parking_lot::Mutex;
-
-use self::format1::Queues;
-pub use crate::delivery::Pace;
+use super::format1::Queues;
 use crate::{
-    Callback, Decide, Pcf, Reply, association::Association, message::to_json, request::Class, table::Entry,
+    Decide, Pcf, Reply,
+    delivery::to_json,
+    message::Effects,
+    session::Association,
+    table::{Entry, Journal, Kept, Progress, Receipt},
 };
 
 /// Sessions that are taken over in one call, so that a dead replica's backlog stalls no request.
 const TAKE_OVER: usize = 2048;
-
-/// What a change leaves to do.
-#[derive(Debug, Default)]
-pub struct Effects {
-    /// To be sent once the change is saved. One that is dropped is found by [`Pcf::abandoned`].
-    pub callbacks: Vec<Callback>,
-    /// One for each session that has changed. There are none without a journal.
-    pub receipts: Vec<Receipt>,
-}
-
-/// Follows one change to one session into the store.
-#[derive(Clone, Debug)]
-pub struct Receipt {
-    progress: Arc<Progress>,
-    change: u64,
-    emergency: bool,
-}
 
 /// A session as it is to be saved.
 #[derive(Debug)]
@@ -56,85 +25,6 @@ pub struct Record {
     entry: Entry,
     progress: Arc<Progress>,
     change: u64,
-}
-
-/// A session's changes since it last matched the store. Written only under the session's lock.
-#[derive(Debug, Default)]
-pub(crate) struct Progress {
-    session: u64,
-    made: AtomicU64,
-    saved: AtomicU64,
-    is_undone: AtomicBool,
-    /// One of them was acknowledged from memory, so no other replica's version may undo it.
-    is_promised: AtomicBool,
-    /// The application sessions that they have ended.
-    deleted: Mutex<Vec<u64>>,
-}
-
-/// What the journal needs to know of a session before it changes.
-#[derive(Default)]
-pub(crate) struct Before {
-    was_emergency: bool,
-    apps: Vec<u64>,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Journal {
-    /// The sessions to save, the longest waiting first.
-    unsaved: Mutex<VecDeque<(Entry, Arc<Progress>)>>,
-}
-
-impl Receipt {
-    /// Whether it is saved or undone.
-    pub fn is_settled(&self) -> bool {
-        self.is_saved() || self.is_undone()
-    }
-
-    fn is_saved(&self) -> bool {
-        self.progress.saved.load(SeqCst) >= self.change
-    }
-
-    /// Whether another replica's version has replaced it.
-    pub fn is_undone(&self) -> bool {
-        self.progress.is_undone.load(SeqCst) && !self.is_saved()
-    }
-
-    /// Whether the session carried an emergency before or after, or is being served from memory.
-    pub fn is_urgent(&self) -> bool {
-        self.emergency || self.progress.is_promised.load(SeqCst)
-    }
-}
-
-impl Effects {
-    pub(crate) fn extend(&mut self, other: Self) {
-        self.callbacks.extend(other.callbacks);
-        self.receipts.extend(other.receipts);
-    }
-}
-
-impl Before {
-    pub(crate) fn of(association: &Association) -> Self {
-        Self {
-            was_emergency: association.class() == Class::Emergency,
-            apps: association.apps.iter().map(|app| app.id).collect(),
-        }
-    }
-}
-
-impl Journal {
-    pub(crate) fn note(&self, entry: &Entry, association: &mut Association, mut before: Before) -> Receipt {
-        let (session, emergency) =
-            (association.id, before.was_emergency || association.class() == Class::Emergency);
-        before.apps.retain(|&id| association.app(id).is_none());
-        let progress = association.progress.get_or_insert_with(|| {
-            let progress = Arc::new(Progress { session, ..Progress::default() });
-            self.unsaved.lock().push_back((entry.clone(), progress.clone()));
-            progress
-        });
-        let change = progress.made.fetch_add(1, SeqCst) + 1;
-        progress.deleted.lock().extend(before.apps);
-        Receipt { progress: progress.clone(), change, emergency }
-    }
 }
 
 #[doc(hidden)]
@@ -202,11 +92,6 @@ impl<D: Decide> Pcf<D> {
         if let Some(entry) = self.table.get(session) {
             self.save(&entry);
         }
-    }
-
-    /// Has a session saved as it stands.
-    pub(crate) fn save(&self, entry: &Entry) -> Option<Receipt> {
-        Some(self.journal.as_ref()?.note(entry, &mut entry.lock(), Before::default()))
     }
 
     /// Marks an unsaved change as acknowledged. Unless it is undone by now, it never will be.
@@ -292,9 +177,8 @@ impl<D: Decide> Pcf<D> {
         let is_live = |replica| live.is_some_and(|live| live(replica));
         let take_over = |id| {
             let entry = self.table.get(id)?;
-            let is_ours = |it: &Association| {
-                (live.is_some() || it.promised().is_some()) && it.is_abandoned(own, is_live)
-            };
+            let is_ours =
+                |it: &Kept| (live.is_some() || it.promised().is_some()) && it.is_abandoned(own, is_live);
             is_ours(&entry.lock()).then_some(())?;
             Some(
                 self.change(&entry, &round, |association| association.take_over(&round, is_live), |()| true)
@@ -311,15 +195,6 @@ impl Association {
         (!self.is_finished()).then(|| to_json(self))
     }
 
-    fn promised(&self) -> Option<&Arc<Progress>> {
-        self.progress.as_ref().filter(|progress| progress.is_promised.load(SeqCst))
-    }
-
-    fn undo(&mut self) -> &mut Self {
-        self.progress.take().inspect(|progress| progress.is_undone.store(true, SeqCst));
-        self
-    }
-
     fn replace(&mut self, mut stored: Self) {
         // The store cannot know what this process has in hand.
         stored.outbox.couriers = std::mem::take(&mut self.outbox.couriers);
@@ -329,5 +204,16 @@ impl Association {
     fn finish(&mut self) {
         self.ended.get_or_insert(0);
         (self.apps, self.outbox) = Default::default();
+    }
+}
+
+impl Kept {
+    fn promised(&self) -> Option<&Arc<Progress>> {
+        self.progress.as_ref().filter(|progress| progress.is_promised.load(SeqCst))
+    }
+
+    fn undo(&mut self) -> &mut Self {
+        self.progress.take().inspect(|progress| progress.is_undone.store(true, SeqCst));
+        self
     }
 }

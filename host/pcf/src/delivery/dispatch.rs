@@ -1,0 +1,98 @@
+//! Turns what a session has to say into callbacks.
+
+use std::sync::{Arc, Weak};
+
+use arpeggio_sbi::n7_decision::SmPolicyNotification;
+use serde_json::json;
+
+use super::{Callback, Duty, Peer, Round, to_json};
+use crate::{Config, session::*};
+
+impl Association {
+    /// Starts whatever may go now. The rest is found by [`Association::duties`].
+    pub(crate) fn dispatch(&mut self, round: &Round) -> Vec<Callback> {
+        let (session, emergency) = (self.id, self.class() == Class::Emergency);
+        let mut couriers = std::mem::take(&mut self.outbox.couriers);
+        couriers.retain(|(_, courier)| courier.strong_count() > 0);
+        let mut callback = |peer, uri, body, priority: Option<u8>, emergency: bool, turn, step| {
+            let (courier, priority) = (Arc::new(()), priority.or(emergency.then_some(EMERGENCY_PRIORITY)));
+            couriers.push((turn, Arc::downgrade(&courier)));
+            Callback { peer, uri, body, priority, session, emergency, turn, step, _courier: courier }
+        };
+
+        let mut callbacks = Vec::new();
+        if let Some((turn, step, priority)) = self.start_step(round) {
+            let (uri, body) = self.write_step(&step, round.config);
+            callbacks.push(callback(Peer::Smf, uri, body, priority, emergency, turn, Some(step.into())));
+        }
+        for notice in self.outbox.af.firsts_mut() {
+            let Notice { lane, uri, body, priority, emergency, .. } = notice;
+            if let Some(turn) = round.start(lane, uri, *emergency) {
+                callbacks.push(callback(
+                    Peer::Af,
+                    uri.clone(),
+                    body.clone().into(),
+                    *priority,
+                    *emergency,
+                    turn,
+                    None,
+                ));
+            }
+        }
+        couriers.shrink_to_fit();
+        self.outbox.couriers = couriers;
+        callbacks
+    }
+
+    fn write_step(&self, step: &Step, config: &Config) -> (String, Vec<u8>) {
+        let mut decision = match step {
+            Step::Update(changes) => self.write(changes, &config.rules),
+            Step::Question => self.write_question(),
+            // TS 29.512 4.2.3.3
+            Step::Terminate => {
+                let body = json!({"resourceUri": self.uri, "cause": "UNSPECIFIED"});
+                return (below(&self.notification_uri, "terminate"), to_json(&body));
+            }
+        };
+        // Open5GS takes a notification without rules for the one before it.
+        if let Step::Update(changes) = step {
+            decision.pcc_rules.extend(changes.lost.iter().map(|rule| (self.rule_id(rule.number), None)));
+        }
+        // TS 29.512 4.2.3.2
+        let body = SmPolicyNotification { resource_uri: &self.uri, sm_policy_decision: decision };
+        (below(&self.notification_uri, "update"), to_json(&body))
+    }
+
+    /// Its callbacks that wait or are on their way.
+    pub(crate) fn duties(&self) -> Vec<Duty> {
+        let smf = self
+            .outbox
+            .smf
+            .busy_lane()
+            .map(|lane| Duty::new(lane, &self.notification_uri, self.class() == Class::Emergency, 0));
+        let af = self.outbox.af.firsts().map(|it| Duty::new(&it.lane, &it.uri, it.emergency, it.app));
+        smf.into_iter().chain(af).collect()
+    }
+
+    /// Whether a try has lost its courier, or a lane its replica.
+    pub(crate) fn is_abandoned(&self, own: u64, is_live: impl Fn(u64) -> bool) -> bool {
+        let lanes = self.outbox.smf.busy_lane().into_iter().chain(self.outbox.af.firsts().map(|it| &it.lane));
+        lanes.into_iter().any(|lane| is_orphan(lane, &self.outbox.couriers, own, &is_live))
+    }
+
+    /// Counts each try that nobody will report on as one without an answer.
+    pub(crate) fn take_over(&mut self, round: &Round, is_live: impl Fn(u64) -> bool) {
+        let Outbox { smf, af, couriers } = &mut self.outbox;
+        let is_orphan = |lane: &Lane| is_orphan(lane, couriers, round.replica, &is_live);
+        if smf.busy_lane().is_some_and(is_orphan) {
+            smf.give_up_try(round);
+        }
+        af.firsts_mut().filter(|notice| is_orphan(&notice.lane)).for_each(|notice| notice.lane.turn = None);
+    }
+}
+
+fn is_orphan(lane: &Lane, couriers: &[(Turn, Weak<()>)], own: u64, is_live: impl Fn(u64) -> bool) -> bool {
+    let is_in_hand =
+        |turn| couriers.iter().any(|(held, courier)| *held == turn && courier.strong_count() > 0);
+    if lane.keeper == own { lane.turn.is_some_and(|turn| !is_in_hand(turn)) } else { !is_live(lane.keeper) }
+}

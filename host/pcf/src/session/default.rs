@@ -1,0 +1,4 @@
+/// For what a record leaves out.
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,42 @@
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+/// Half a SHA-256 of a text. A search compares it in place, where the text would be a cache miss.
+pub(crate) type Fingerprint = [u64; 2];
+
+/// Something that a session can be found by. Several may share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Key {
+    App(u64),
+    Prefix(IpNet),
+    /// What two creates collide on.
+    Owner(Fingerprint),
+    SmfRun(SmfRun),
+    /// A `notificationUri` that its SMF gives to one session at a time.
+    Slot(Fingerprint),
+    /// Another replica has a callback of it to send, or this one has one on its way.
+    InHand {
+        replica: u64,
+        is_ordinary: bool,
+    },
+}
+
+/// An SMF between two of its restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct SmfRun {
+    /// Part of the fingerprint of its `smfId`.
+    pub(crate) smf: u64,
+    /// Its `recoveryTime`, in milliseconds since 1970.
+    pub(crate) started: u64,
+}
+
+pub(crate) fn fingerprint(text: &str) -> Fingerprint {
+    let digest = Sha256::digest(text);
+    let mut words = digest.as_chunks().0.iter().copied().map(u64::from_be_bytes);
+    std::array::from_fn(|_| words.next().unwrap_or_default())
+}
+
+pub(crate) fn owner_of(pdu_session_id: u8, supi: &str) -> Fingerprint {
+    fingerprint(&format!("{pdu_session_id} {supi}"))
+}

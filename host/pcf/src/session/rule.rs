@@ -1,0 +1,169 @@
+//! A PCC rule, and what a message says of rules.
+
+use arpeggio_engine::model::Arp;
+use arpeggio_sbi::{
+    BitRate, Direction, Filter,
+    common::Ambr,
+    n7_decision::{Gate, Rates},
+};
+use serde::{Deserialize, Serialize};
+
+use super::is_default;
+
+/// Open5GS takes no more in one rule.
+pub(crate) const MAX_FILTERS: usize = 15;
+/// Nor does its UPF get more for one direction, and soon after that its SMF aborts.
+const MAX_FILTERS_ONE_WAY: usize = 8;
+/// In one session. Each needs a precedence of its own.
+pub(crate) const MAX_RULES: usize = 128;
+/// TS 23.501 5.7.4
+pub(crate) const IMS_SIGNALLING_5QI: u8 = 5;
+pub(crate) const BEST_EFFORT_5QI: u8 = 9;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Rule {
+    /// Never used again within the session.
+    pub(crate) number: u32,
+    pub(crate) precedence: u8,
+    pub(crate) spec: Spec,
+    /// The SMF has fallen back to an older version, so the next patch sends this one again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) in_doubt: bool,
+    /// Its maximum downlink rate is written this many Kbps higher, for an SMF that overlooks other changes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) nudge: u8,
+}
+
+/// What a rule is for and what it says.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Spec {
+    pub(crate) owner: Owner,
+    pub(crate) filters: Vec<Filter>,
+    pub(crate) gate: Gate,
+    pub(crate) five_qi: u8,
+    pub(crate) arp: Arp,
+    pub(crate) rates: Option<Rates>,
+    pub(crate) free_of_charge: bool,
+    /// It belongs to a priority service, or to an emergency call off an emergency session.
+    pub(crate) raises_default_flow: bool,
+    /// Its application function wants to hear when it has resources.
+    pub(crate) confirm: bool,
+    /// It carries an emergency call's voice or text.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) is_vital: bool,
+    /// A bit for each filter that the UE has no room for.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) unsignalled: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Owner {
+    /// The one that confines an emergency session.
+    Session,
+    /// The UE asked for it. The number tells such rules apart.
+    Ue(u32),
+    /// A media component. Flows whose gate differs from the main flow's need a rule of their own.
+    Media { app: u64, component: u32, side_gate: Option<Gate> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DefaultFlow {
+    pub(crate) five_qi: u8,
+    pub(crate) arp: Arp,
+    pub(crate) ambr: Ambr,
+}
+
+/// What the SMF should have.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Wanted {
+    pub(crate) default_flow: DefaultFlow,
+    pub(crate) rules: Vec<Rule>,
+}
+
+/// What one message tells the SMF.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Changes {
+    pub(crate) default_flow: Option<DefaultFlow>,
+    pub(crate) removed: Vec<Rule>,
+    pub(crate) added: Vec<Rule>,
+    pub(crate) modified: Vec<Rule>,
+    /// Rules that the SMF has dropped, and whose data it still holds.
+    pub(crate) lost: Vec<Rule>,
+}
+
+impl Owner {
+    pub(crate) fn app(self) -> Option<u64> {
+        if let Self::Media { app, .. } = self { Some(app) } else { None }
+    }
+
+    pub(crate) fn is_app(self, id: u64) -> bool {
+        self.app() == Some(id)
+    }
+}
+
+impl Rule {
+    /// As the SMF is told them.
+    pub(crate) fn rates(&self) -> Option<Rates> {
+        let nudge = u64::from(self.nudge) * 1_000;
+        self.spec
+            .rates
+            .map(|rates| Rates { maxbr_dl: BitRate(rates.maxbr_dl.0.saturating_add(nudge)), ..rates })
+    }
+}
+
+impl Spec {
+    /// An open, charged rule without bit rates.
+    pub(crate) fn new(owner: Owner, mut filters: Vec<Filter>, five_qi: u8, arp: Arp) -> Self {
+        // free5GC gives its UPF the first filter alone, and reads it as a downlink one.
+        filters.sort_by_key(|filter| filter.direction);
+        filters.shrink_to_fit();
+        Self {
+            owner,
+            filters,
+            gate: Gate::Enabled,
+            five_qi,
+            arp,
+            rates: None,
+            free_of_charge: false,
+            raises_default_flow: false,
+            confirm: false,
+            is_vital: false,
+            unsignalled: 0,
+        }
+    }
+}
+
+impl From<Wanted> for Changes {
+    fn from(wanted: Wanted) -> Self {
+        Self { default_flow: Some(wanted.default_flow), added: wanted.rules, ..Self::default() }
+    }
+}
+
+impl Changes {
+    pub(crate) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// The rules that it installs or changes.
+    pub(crate) fn provided(&self) -> impl Iterator<Item = &Rule> {
+        self.added.iter().chain(&self.modified)
+    }
+
+    /// The rules that it removes, or clears up after.
+    pub(crate) fn withdrawn(&self) -> impl Iterator<Item = &Rule> {
+        self.removed.iter().chain(&self.lost)
+    }
+}
+
+/// Whether one rule takes all of these.
+pub(crate) fn is_within_limits(filters: &[Filter]) -> bool {
+    let all_but = |direction| filters.iter().filter(|filter| filter.direction != direction).count();
+    filters.len() <= MAX_FILTERS
+        && all_but(Direction::Uplink).max(all_but(Direction::Downlink)) <= MAX_FILTERS_ONE_WAY
+}
+
+/// The standardised 5QIs whose flows have a guaranteed bit rate (TS 23.501 5.7.4).
+pub(crate) fn is_guaranteed(five_qi: u8) -> bool {
+    matches!(five_qi, 1..=4 | 65..=67 | 71..=76 | 82..=90)
+}

@@ -1,0 +1,130 @@
+use std::{collections::VecDeque, ops::Range};
+
+use arpeggio_engine::{Engine, Network};
+use parking_lot::Mutex;
+
+use crate::{
+    Config, Counts, Decide,
+    delivery::{Post, Round},
+    message::Effects,
+    session::Association,
+    table::{Before, Entry, Journal, Receipt, Table},
+};
+
+/// The PDU sessions and application sessions of one PCF.
+#[derive(Debug)]
+pub struct Pcf<D = Engine> {
+    pub(crate) decider: D,
+    pub(crate) network: Network,
+    pub(crate) config: Config,
+    pub(crate) table: Table,
+    pub(crate) ids: Mutex<Ids>,
+    pub(crate) journal: Option<Journal>,
+    pub(crate) post: Post,
+    pub(crate) walk: Mutex<Walk>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Ids {
+    pub(crate) supplied: VecDeque<Range<u64>>,
+    next_own: u64,
+}
+
+/// How far the walk has come.
+#[derive(Debug, Default)]
+pub(crate) struct Walk {
+    pub(crate) after: u64,
+    pub(crate) time: Option<u64>,
+}
+
+impl<D: Decide> Pcf<D> {
+    /// A PCF without sessions.
+    pub fn new(decider: D, network: Network, config: Config) -> Self {
+        let ids = Mutex::new(Ids { supplied: VecDeque::new(), next_own: config.first_id.max(1) });
+        Self {
+            decider,
+            network,
+            config,
+            table: Table::default(),
+            ids,
+            journal: None,
+            post: Post::default(),
+            walk: Mutex::default(),
+        }
+    }
+
+    /// What it asks for decisions.
+    pub fn decider(&self) -> &D {
+        &self.decider
+    }
+
+    /// How many sessions it holds.
+    pub fn counts(&self) -> Counts {
+        self.table.counts()
+    }
+
+    pub(crate) fn round(&self, time: u64, is_request: bool) -> Round<'_> {
+        Round {
+            post: &self.post,
+            replica: self.table.replica,
+            schedule: &self.table.schedule,
+            config: &self.config,
+            now: self.post.pace.map_or(time.saturating_mul(1000), |pace| (pace.clock)()),
+            is_last_chance: is_request && self.post.pace.is_none(),
+        }
+    }
+
+    /// Every procedure on a session goes through here. `has_changed` tells from its outcome
+    /// whether there is anything to save and to send.
+    pub(crate) fn change<T>(
+        &self,
+        entry: &Entry,
+        round: &Round,
+        procedure: impl FnOnce(&mut Association) -> T,
+        has_changed: impl FnOnce(&T) -> bool,
+    ) -> (T, Effects) {
+        self.table.change(entry, |association| {
+            let before = self.journal.as_ref().map(|journal| (journal, Before::of(association)));
+            let was_behind = association.open_outbox();
+            let outcome = procedure(association);
+            if !has_changed(&outcome) {
+                if !was_behind {
+                    association.close_outbox();
+                }
+                return (outcome, Effects::default());
+            }
+            let callbacks = association.dispatch(round);
+            let receipts =
+                Vec::from_iter(before.map(|(journal, before)| journal.note(entry, association, before)));
+            (outcome, Effects { callbacks, receipts })
+        })
+    }
+
+    /// Has a session saved as it stands.
+    pub(crate) fn save(&self, entry: &Entry) -> Option<Receipt> {
+        Some(self.journal.as_ref()?.note(entry, &mut entry.lock(), Before::default()))
+    }
+
+    /// Forgets a few of the sessions that have lingered long enough. Every request calls it, so
+    /// they go faster than they come.
+    pub(crate) fn expire(&self, now: u64) {
+        for entry in std::iter::from_fn(|| self.table.next_expired(now)).take(2) {
+            self.table.change(&entry, |association| {
+                if association.ended.is_some() && !std::mem::take(&mut association.apps).is_empty() {
+                    self.journal.as_ref().map(|journal| journal.note(&entry, association, Before::default()));
+                }
+            });
+        }
+    }
+
+    /// Positive and decimal: Kamailio tests an id with `> 0`.
+    pub(crate) fn new_id(&self) -> u64 {
+        let mut ids = self.ids.lock();
+        ids.supplied.pop_front_if(|block| block.is_empty());
+        ids.supplied.front_mut().and_then(Iterator::next).unwrap_or_else(|| {
+            let id = ids.next_own;
+            ids.next_own = id.wrapping_add(1);
+            id
+        })
+    }
+}

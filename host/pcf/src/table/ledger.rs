@@ -1,0 +1,118 @@
+//! Which changes a store has yet to get.
+
+use std::{
+    collections::VecDeque,
+    ops::{Deref, DerefMut},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+};
+
+use parking_lot::Mutex;
+
+use crate::session::{Association, Class};
+
+pub(crate) type Entry = Arc<Mutex<Kept>>;
+
+/// A session in the table.
+#[derive(Debug)]
+pub(crate) struct Kept {
+    pub(crate) association: Association,
+    /// While the store lags behind.
+    pub(crate) progress: Option<Arc<Progress>>,
+}
+
+/// Follows one change to one session into the store.
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    pub(crate) progress: Arc<Progress>,
+    pub(crate) change: u64,
+    pub(crate) emergency: bool,
+}
+
+/// A session's changes since it last matched the store. Written only under the session's lock.
+#[derive(Debug, Default)]
+pub(crate) struct Progress {
+    pub(crate) session: u64,
+    pub(crate) made: AtomicU64,
+    pub(crate) saved: AtomicU64,
+    pub(crate) is_undone: AtomicBool,
+    /// One of them was acknowledged from memory, so no other replica's version may undo it.
+    pub(crate) is_promised: AtomicBool,
+    /// The application sessions that they have ended.
+    pub(crate) deleted: Mutex<Vec<u64>>,
+}
+
+/// What the journal needs to know of a session before it changes.
+#[derive(Default)]
+pub(crate) struct Before {
+    pub(crate) was_emergency: bool,
+    pub(crate) apps: Vec<u64>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Journal {
+    /// The sessions to save, the longest waiting first.
+    pub(crate) unsaved: Mutex<VecDeque<(Entry, Arc<Progress>)>>,
+}
+
+impl Receipt {
+    /// Whether it is saved or undone.
+    pub fn is_settled(&self) -> bool {
+        self.is_saved() || self.is_undone()
+    }
+
+    fn is_saved(&self) -> bool {
+        self.progress.saved.load(SeqCst) >= self.change
+    }
+
+    /// Whether another replica's version has replaced it.
+    pub fn is_undone(&self) -> bool {
+        self.progress.is_undone.load(SeqCst) && !self.is_saved()
+    }
+
+    /// Whether the session carried an emergency before or after, or is being served from memory.
+    pub fn is_urgent(&self) -> bool {
+        self.emergency || self.progress.is_promised.load(SeqCst)
+    }
+}
+
+impl Before {
+    pub(crate) fn of(association: &Association) -> Self {
+        Self {
+            was_emergency: association.class() == Class::Emergency,
+            apps: association.apps.iter().map(|app| app.id).collect(),
+        }
+    }
+}
+
+impl Journal {
+    pub(crate) fn note(&self, entry: &Entry, association: &mut Kept, mut before: Before) -> Receipt {
+        let (session, emergency) =
+            (association.id, before.was_emergency || association.class() == Class::Emergency);
+        before.apps.retain(|&id| association.app(id).is_none());
+        let progress = association.progress.get_or_insert_with(|| {
+            let progress = Arc::new(Progress { session, ..Progress::default() });
+            self.unsaved.lock().push_back((entry.clone(), progress.clone()));
+            progress
+        });
+        let change = progress.made.fetch_add(1, SeqCst) + 1;
+        progress.deleted.lock().extend(before.apps);
+        Receipt { progress: progress.clone(), change, emergency }
+    }
+}
+
+impl Deref for Kept {
+    type Target = Association;
+
+    fn deref(&self) -> &Association {
+        &self.association
+    }
+}
+
+impl DerefMut for Kept {
+    fn deref_mut(&mut self) -> &mut Association {
+        &mut self.association
+    }
+}
