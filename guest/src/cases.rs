@@ -21,7 +21,7 @@ use arpeggio_text::TextError;
 
 #[doc(hidden)]
 pub use self::file::{Case, Suite, Surroundings, load};
-use crate::{Answer, Context, Policy, settings};
+use crate::{Answer, Context, Policy, policy};
 
 /// Runs every case of the policy in `folder`, usually `env!("CARGO_MANIFEST_DIR")`.
 ///
@@ -37,7 +37,7 @@ pub fn run<P: Policy>(folder: impl AsRef<Path>) {
 fn failures<P: Policy>(folder: &Path) -> Result<Vec<String>, TextError> {
     let mut failures = Vec::new();
     for Suite { settings, reserved, cases, .. } in load(folder, &Surroundings::default())? {
-        let policy: P = settings::configure(settings.json(), reserved)
+        let policy: P = policy::configure(settings.json(), reserved)
             .map_err(|error| settings.error_at(&error.path, error.message))?;
         for case in &cases {
             let answer = ask(&policy, &case.request, Context::default().with_reserved(reserved));

@@ -34,6 +34,7 @@ pub mod runtime;
 pub mod standard;
 
 mod context;
+mod policy;
 mod settings;
 
 pub use arpeggio_model::{
@@ -42,39 +43,8 @@ pub use arpeggio_model::{
     Session, Slice, Tai, UeRequest, ValueError, Verdict,
 };
 pub use context::Context;
+pub use policy::Policy;
 pub use settings::SettingsError;
-
-/// An operator's policy. The implementing type holds its settings.
-///
-/// A decision must depend on its arguments and on `self` alone. It has no clock but
-/// [`Context::arrival`], and no files, network or randomness.
-pub trait Policy: serde::de::DeserializeOwned + 'static {
-    /// The switches that the policy reacts to. [`Context::is_on`] is false for any other.
-    const SWITCHES: &'static [&'static str] = &[];
-
-    /// Checks the settings once they are read, and builds whatever decisions will look up.
-    fn configure(&mut self, reserved: ReservedLevels) -> Result<(), SettingsError> {
-        let _ = reserved;
-        Ok(())
-    }
-
-    /// Decides the ARP of a PDU session's default QoS flow.
-    fn session(&self, session: &Session, context: &Context) -> Answer<Arp> {
-        standard::session(session, context)
-    }
-
-    /// Decides a call or other service. On an emergency session, one that is no emergency must be
-    /// rejected as [`standard::service`] does.
-    fn service(&self, session: &Session, service: &Service, context: &Context) -> Answer<ServiceGrant> {
-        standard::service(session, service, context)
-    }
-
-    /// Decides resources that the UE asks for itself. On an emergency session they must be
-    /// rejected as [`standard::ue_request`] does.
-    fn ue_request(&self, session: &Session, request: &UeRequest, context: &Context) -> Answer<Arp> {
-        standard::ue_request(session, request, context)
-    }
-}
 
 /// Makes a [`Policy`] the component's export, under the name and version of your package.
 ///

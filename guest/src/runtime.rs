@@ -7,7 +7,7 @@ mod heap;
 use std::{any::Any, cell::OnceCell};
 
 use self::bindings::exports::arpeggio::policy::decisions as wit;
-use crate::{Context, Level, Policy, ReservedLevels, settings};
+use crate::{Context, Level, Policy, ReservedLevels, policy};
 
 #[allow(missing_docs, unsafe_code, unreachable_pub, clippy::all, clippy::restriction, reason = "generated")]
 pub mod bindings {
@@ -44,7 +44,7 @@ impl<P: Package> wit::Guest for P {
     fn configure(json: String, environment: wit::Environment) -> Result<(), wit::SettingsError> {
         let levels = environment.reserved_levels.into_iter().filter_map(Level::new);
         let reserved = ReservedLevels::new(levels).unwrap_or_default();
-        let policy: P::Policy = settings::configure(&json, reserved)
+        let policy: P::Policy = policy::configure(&json, reserved)
             .map_err(|error| wit::SettingsError { path: error.path, message: error.message })?;
         CONFIGURED.with(|configured| drop(configured.set((Box::new(policy), reserved))));
         arena::open();

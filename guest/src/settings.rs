@@ -1,9 +1,6 @@
 use std::fmt;
 
-use arpeggio_model::ReservedLevels;
 use serde_path_to_error::Segment;
-
-use crate::Policy;
 
 /// Why a policy refuses its settings. The host shows it at the right line of the operator's file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,21 +31,7 @@ impl fmt::Display for SettingsError {
 
 impl std::error::Error for SettingsError {}
 
-/// Makes a policy from the JSON that the host sends.
-pub(crate) fn configure<P: Policy>(json: &str, reserved: ReservedLevels) -> Result<P, SettingsError> {
-    let read = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(json));
-    let mut policy: P = match read {
-        Ok(policy) => policy,
-        // A policy without settings is a unit struct, which serde reads only from `null`.
-        Err(error) => {
-            serde_json::from_str("null").ok().filter(|_| json == "{}").ok_or_else(|| placed(&error))?
-        }
-    };
-    policy.configure(reserved)?;
-    Ok(policy)
-}
-
-fn placed(error: &serde_path_to_error::Error<serde_json::Error>) -> SettingsError {
+pub(crate) fn placed(error: &serde_path_to_error::Error<serde_json::Error>) -> SettingsError {
     let key = |segment: &Segment| match segment {
         Segment::Seq { index } => Some(index.to_string()),
         Segment::Map { key } | Segment::Enum { variant: key } => Some(key.clone()),

@@ -5,8 +5,6 @@ use std::fmt::{Debug, Write};
 use arpeggio_model::*;
 use serde::Deserialize;
 
-use super::Case;
-
 /// What a case says about the answer. Whatever it leaves out may be anything.
 #[derive(Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { level = 1 }")]
@@ -127,21 +125,9 @@ impl Rows {
     }
 }
 
-impl Case {
-    /// Checks the answer of a policy that declares these switches. A failure is an indented table
-    /// of what was expected beside what was found.
-    pub fn check<'a>(
-        &self,
-        declared: impl Iterator<Item = &'a str>,
-        answer: &Answer<Grant>,
-    ) -> Result<(), String> {
-        let declared: Vec<&str> = declared.collect();
-        if let Some(switch) = self.request.switches.iter().find(|switch| !declared.contains(switch)) {
-            return Err(format!(
-                "    the policy does not declare the switch `{switch}`; add it to `SWITCHES`"
-            ));
-        }
-        let rows = self.expect.compare(answer);
+impl Expect {
+    pub(super) fn check(&self, answer: &Answer<Grant>) -> Result<(), String> {
+        let rows = self.compare(answer);
         if rows.iter().all(|row| row.agrees) {
             return Ok(());
         }

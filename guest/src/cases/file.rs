@@ -45,7 +45,7 @@ pub struct Case {
     pub name: String,
     /// What the policy is asked.
     pub request: Request,
-    pub(super) expect: Expect,
+    expect: Expect,
 }
 
 #[derive(Deserialize)]
@@ -189,6 +189,24 @@ fn numbered(mut question: Question) -> Question {
         service.media.iter_mut().zip(1..).for_each(|(media, number)| media.number = number);
     }
     question
+}
+
+impl Case {
+    /// Checks the answer of a policy that declares these switches. A failure is an indented table
+    /// of what was expected beside what was found.
+    pub fn check<'a>(
+        &self,
+        declared: impl Iterator<Item = &'a str>,
+        answer: &Answer<Grant>,
+    ) -> Result<(), String> {
+        let declared: Vec<&str> = declared.collect();
+        match self.request.switches.iter().find(|switch| !declared.contains(switch)) {
+            Some(switch) => {
+                Err(format!("    the policy does not declare the switch `{switch}`; add it to `SWITCHES`"))
+            }
+            None => self.expect.check(answer),
+        }
+    }
 }
 
 impl fmt::Display for Case {

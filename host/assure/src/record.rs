@@ -60,7 +60,7 @@ impl Record {
 }
 
 /// Appends a record and its line end.
-pub(crate) fn write(out: &mut Vec<u8>, request: &Request, decision: &Decision<Grant>, masked: bool) {
+pub fn write(out: &mut Vec<u8>, request: &Request, decision: &Decision<Grant>, masked: bool) {
     let (mut request, mut decision) = (request.clone(), decision.clone());
     if masked {
         let Session { supi, gpsi, pei, .. } = &mut request.session;

@@ -12,8 +12,10 @@ use arpeggio_policy::{Context, Policy as _};
 use emergency::Emergency;
 
 use crate::{
-    Figure,
-    Target::{AtLeast, AtMost},
+    figure::{
+        Figure,
+        Target::{AtLeast, AtMost},
+    },
     mix::{self, Arps, Call},
     peers::{Cedar, Regorus},
     timing::{Contender, interleaved, quantile},

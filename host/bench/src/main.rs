@@ -2,6 +2,7 @@
 
 mod child;
 mod engine;
+mod figure;
 mod mix;
 mod outage;
 mod peers;
@@ -12,26 +13,11 @@ mod timing;
 use anyhow::{Result, bail};
 use serde_json::{Map, Value, json};
 
+use self::figure::{Figure, Target};
+
 /// That of the `arpeggio` binary. The peers have it too.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// One ratio or size, and what it should be.
-struct Figure {
-    key: &'static str,
-    label: &'static str,
-    value: f64,
-    target: Target,
-    /// What it was worked out from.
-    detail: String,
-}
-
-#[derive(Clone, Copy)]
-enum Target {
-    AtLeast(f64),
-    AtMost(f64),
-    None,
-}
 
 fn main() -> Result<()> {
     let (mut as_json, mut all) = (false, false);

@@ -24,9 +24,11 @@ use tokio::{
 };
 
 use crate::{
-    Figure,
-    Target::{AtLeast, AtMost},
     child::{FIXED, Running},
+    figure::{
+        Figure,
+        Target::{AtLeast, AtMost},
+    },
     serving::{Work, client, rate},
     sessions::{Template, resident_of},
 };

@@ -18,8 +18,8 @@ use hyper_util::{
 use tokio::{runtime::Runtime, task::JoinSet};
 
 use crate::{
-    Figure, Target,
     child::{COALESCING, FIXED, Running},
+    figure::{Figure, Target},
     sessions::{N5, N7, Template},
     timing::quantile,
 };

@@ -9,9 +9,11 @@ use arpeggio_pcf::{Delivery, Message, Pcf};
 use arpeggio_sim::{Policies, Scenario};
 
 use crate::{
-    Figure,
-    Target::{AtLeast, AtMost},
     engine::engine,
+    figure::{
+        Figure,
+        Target::{AtLeast, AtMost},
+    },
     timing::quantile,
 };
 

@@ -2,6 +2,7 @@
 #![expect(unsafe_code, reason = "this is the C boundary")]
 
 mod host;
+mod status;
 
 use std::{
     ffi::{CStr, CString, c_char, c_int},
@@ -10,33 +11,15 @@ use std::{
 };
 
 use self::host::{Failure, Host, Question};
+pub use self::status::{ARPEGGIO_NO_PRIORITY, ArpeggioStatus};
 
 /// The free stack, in bytes, that a thread needs for any function here under the default limits.
 /// A larger `engine.limits.stack_kib` adds to it. With less, a policy that recurses can abort the
 /// process.
 pub const ARPEGGIO_MIN_STACK: usize = 256 * 1024;
 
-/// For `message_priority`, when the request has no 3gpp-Sbi-Message-Priority header.
-pub const ARPEGGIO_NO_PRIORITY: c_int = -1;
-
 /// An engine. Any number of threads may use it at once, except to free it.
 pub struct Arpeggio(Host);
-
-/// How a call went. Later releases may add values.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ArpeggioStatus {
-    /// It is done. A 403 is a decision too.
-    Ok = 0,
-    /// The policy was refused, or there is none to roll back to. The active one stays.
-    Refused = 1,
-    /// A file or a body cannot be used.
-    BadInput = 2,
-    /// A pointer is null, a string is not UTF-8, or a number is out of range.
-    BadArgument = 3,
-    /// A bug in Arpeggio. The engine can still be used.
-    Internal = 4,
-}
 
 /// Makes an engine with its configured policy active, and stores it in `*engine`.
 ///

@@ -5,7 +5,6 @@ mod compile;
 mod config;
 mod output;
 mod source;
-mod sweep;
 
 use std::{path::PathBuf, process::ExitCode};
 

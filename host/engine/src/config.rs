@@ -1,10 +1,8 @@
-use std::ops::RangeInclusive;
-
 use arpeggio_model::{Level, ReservedLevels};
 use arpeggio_sbi::Network;
 use serde::Deserialize;
 
-use crate::{ConfigError, PublicKey};
+use crate::{Limits, PublicKey};
 
 /// How policies are run and guarded. Start from the default and set what differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,21 +43,6 @@ pub enum Isolation {
     Reuse,
 }
 
-/// What one decision may use. None is a time, so a stalled machine causes no faults.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-#[non_exhaustive]
-pub struct Limits {
-    /// Roughly the number of Wasm instructions. Default: 1,000,000, well under a millisecond.
-    pub fuel: u64,
-    /// The policy's whole memory, settings included. Default: 16,384.
-    pub memory_kib: u32,
-    /// Call stack, which is taken from the deciding thread's own. Default: 128.
-    pub stack_kib: u32,
-    /// The size of an answer. Default: 64.
-    pub answer_kib: u32,
-}
-
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -74,34 +57,4 @@ impl Default for Config {
             trusted_keys: Vec::new(),
         }
     }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { fuel: 1_000_000, memory_kib: 16 * 1024, stack_kib: 128, answer_kib: 64 }
-    }
-}
-
-impl Limits {
-    /// The most bytes that a component may have. Fuel does not bound compiling, so this must.
-    pub const COMPONENT_BYTES: usize = 8 << 20;
-
-    /// For `describe` and `configure` together: enough to parse the largest settings file.
-    pub(crate) const LOAD_FUEL: u64 = 2_000_000_000;
-
-    /// Checks that each limit is in its range.
-    pub fn check(&self) -> Result<(), ConfigError> {
-        let within = |key, found: u64, range: RangeInclusive<u64>| {
-            if range.contains(&found) { Ok(()) } else { Err(ConfigError::Limit { key, found, range }) }
-        };
-        within("fuel", self.fuel, 1_000..=1_000_000_000)?;
-        within("memory_kib", self.memory_kib.into(), 64..=1 << 20)?;
-        // Rust's threads have 2 MiB, and a policy that could use it all would abort the process.
-        within("stack_kib", self.stack_kib.into(), 16..=1024)?;
-        within("answer_kib", self.answer_kib.into(), 1..=16 * 1024)
-    }
-}
-
-pub(crate) fn bytes(kib: u32) -> usize {
-    (kib as usize).saturating_mul(1024)
 }

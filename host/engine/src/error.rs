@@ -1,28 +1,7 @@
-use std::ops::RangeInclusive;
-
 use arpeggio_model::{Request, ValueError};
 use arpeggio_text::TextError;
 
 use crate::{DecidedBy, Distrust, Fault, Limits};
-
-/// Why there is no [`Loader`](crate::Loader).
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ConfigError {
-    /// One of the [`Limits`] is out of range.
-    #[error("`{found}` is out of range for `{key}`; choose {} to {}", range.start(), range.end())]
-    Limit {
-        /// The field's name.
-        key: &'static str,
-        /// Its value.
-        found: u64,
-        /// What it may be.
-        range: RangeInclusive<u64>,
-    },
-    /// WebAssembly cannot run on this machine.
-    #[error("the WebAssembly runtime cannot start: {0}")]
-    Runtime(String),
-}
 
 /// Why a component did not become a [`Policy`](crate::Policy). Each displays as one line that
 /// says what to do, and reads well after the file's name.

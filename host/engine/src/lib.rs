@@ -24,6 +24,8 @@ mod decision;
 mod engine;
 mod error;
 mod guard;
+mod info;
+mod limits;
 mod loader;
 mod policy;
 mod report;
@@ -40,12 +42,14 @@ pub use arpeggio_text::{Settings, TextError};
 
 pub use self::{
     candidate::{Candidate, Distrust, PublicKey, SignedFile},
-    config::{Config, Isolation, Limits},
+    config::{Config, Isolation},
     decision::{Breach, DecidedBy, Decision, Fault},
     engine::Engine,
-    error::{ConfigError, LoadError},
+    error::LoadError,
+    info::PolicyInfo,
+    limits::{ConfigError, Limits},
     loader::Loader,
-    policy::{Policy, PolicyInfo},
+    policy::Policy,
     report::Report,
 };
 

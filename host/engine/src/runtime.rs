@@ -2,7 +2,7 @@
 
 use wasmtime::{OptLevel, PoolingAllocationConfig, RegallocAlgorithm};
 
-use crate::{Config, ConfigError, Isolation, config::bytes, error::brief};
+use crate::{Config, ConfigError, Isolation, error::brief, limits::bytes};
 
 /// Decisions that can be inside a fresh instance at once. One more waits for a slot.
 const SLOTS: u32 = 256;

@@ -9,8 +9,8 @@ use wasmtime::{
 
 use crate::{
     Fault, Isolation, Limits, LoadError,
-    config::bytes,
     error::brief,
+    limits::bytes,
     runtime::{CORE_INSTANCES, TABLE_ELEMENTS, TABLES},
     wit::{
         Guest, GuestIndices,

@@ -6,10 +6,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_path_to_error::Segment;
 
-use crate::{json, spelling};
-
-/// Each flaw costs another pass over the body.
-pub(crate) const MAX_FLAWS: usize = 32;
+use crate::{
+    flaw::{Flaw, MAX_FLAWS},
+    json, spelling,
+};
 
 /// A JSON body that a peer sends.
 pub trait Body: DeserializeOwned {
@@ -53,17 +53,6 @@ pub struct Lenient<T> {
     pub ignored: Vec<Flaw>,
 }
 
-/// A member that is wrong. In JSON it is an `InvalidParam`.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
-pub struct Flaw {
-    /// Where it is, as a JSON Pointer, or `header` and a header's name.
-    #[serde(rename = "param")]
-    pub pointer: String,
-    /// What is wrong with it.
-    pub reason: String,
-}
-
 /// Why a body cannot be used. The variants follow the causes of TS 29.500 5.2.7.2.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -99,15 +88,6 @@ impl<T> Lenient<T> {
     /// Changes what was read.
     pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Lenient<U> {
         Lenient { value: change(self.value), ignored: self.ignored }
-    }
-}
-
-impl Flaw {
-    /// Both texts may quote the peer, so they are cut short and kept to one line.
-    pub fn new(pointer: &str, reason: impl fmt::Display) -> Self {
-        let tame =
-            |text: &str| text.chars().take(200).map(|c| if c.is_control() { ' ' } else { c }).collect();
-        Self { pointer: tame(pointer), reason: tame(&reason.to_string()) }
     }
 }
 

@@ -9,7 +9,10 @@ use serde::{
 };
 use serde_json::{Map, Value};
 
-use crate::{Flaw, json, read::MAX_FLAWS};
+use crate::{
+    flaw::{Flaw, MAX_FLAWS},
+    json,
+};
 
 pub(crate) const REPEATED: &str = "is a duplicate field, which leaves two readings";
 

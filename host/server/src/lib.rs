@@ -6,8 +6,6 @@
 
 pub mod admin;
 pub mod config;
-pub mod differences;
-pub mod record;
 
 mod callbacks;
 mod client;
@@ -39,6 +37,8 @@ use std::{
     sync::LazyLock,
     time::{Duration, Instant, UNIX_EPOCH},
 };
+
+pub use arpeggio_assure::{differences, record};
 
 use self::shared::Core;
 pub use self::{

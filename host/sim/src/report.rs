@@ -2,9 +2,11 @@
 
 mod charts;
 mod ladder;
+mod text;
 
 use std::fmt::{self, Write};
 
+use self::text::escaped;
 use crate::{Results, Scenario, stats::Row};
 
 /// The page for these runs of one scenario, side by side. The ladder diagram is of the first.
@@ -50,8 +52,4 @@ fn table(page: &mut String, run: &Results) -> fmt::Result {
         )
     };
     writeln!(page, "</table>\n<ul>{}</ul></div>", run.notes().iter().map(note).collect::<String>())
-}
-
-fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }

@@ -1,6 +1,7 @@
 //! The clock, and the calls that are under way.
 
 mod arrivals;
+mod callers;
 mod ims;
 mod sessions;
 
@@ -14,7 +15,7 @@ use std::{
 use arpeggio_engine::{DecidedBy, Decision, Engine, Policy, model::*};
 use arpeggio_pcf::{Callback, Decide, Message, Pcf, Reply};
 
-use self::arrivals::{Caller, Source};
+use self::callers::{Caller, Source};
 use crate::{
     Results, Scenario, Time,
     amf::{Amf, UeContext},

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::Point;
+/// For each axis, the index of a value.
+pub(super) type Point = Vec<u16>;
 
 /// Some values of an axis. `None` is any.
 pub(super) type Cell = Option<Values>;

@@ -24,12 +24,12 @@ pub(super) struct Named {
 }
 
 impl Named {
-    pub(super) fn in_settings<'a>(all: impl Iterator<Item = &'a Settings>) -> serde_json::Result<Self> {
+    pub(super) fn in_settings<'a>(all: impl Iterator<Item = &'a Settings>) -> Self {
         let mut named = Self::default();
         for settings in all {
-            named.visit(&serde_json::from_str(settings.json())?);
+            named.visit(&serde_json::from_str(settings.json()).unwrap_or_default());
         }
-        Ok(named)
+        named
     }
 
     fn visit(&mut self, value: &Value) {

@@ -8,24 +8,24 @@ use serde::Serialize;
 /// Of a call, it is about the first flow. The reason is left out, lest its wording split rows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Outcome {
+pub struct Outcome {
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) arp: Option<Arp>,
+    pub arp: Option<Arp>,
     /// The ARP is the subscribed one, whatever that is.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     as_subscribed: bool,
     free_of_charge: bool,
     identities: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) rejected: Option<String>,
+    pub rejected: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     retry_after: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) fault: Option<&'static str>,
+    pub fault: Option<&'static str>,
 }
 
 impl Outcome {
-    pub(crate) fn of(request: &Request, decision: &Decision<Grant>) -> Self {
+    pub fn of(request: &Request, decision: &Decision<Grant>) -> Self {
         let outcome = Self { fault: decision.decided_by.problem_kind(), ..Self::default() };
         match &decision.verdict {
             Err(rejection) => Self {

@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 #[derive(Serialize)]
-pub(crate) struct Reproduction {
+pub struct Reproduction {
     /// For bash.
-    pub(crate) command: String,
+    pub command: String,
     session: Value,
     #[serde(skip_serializing_if = "Option::is_none")]
     service: Option<Value>,
@@ -19,7 +19,7 @@ pub(crate) struct Reproduction {
 
 impl Reproduction {
     /// `args` name the policy, its settings and the configuration.
-    pub(crate) fn new(request: &Request, mut args: Vec<String>) -> Self {
+    pub fn new(request: &Request, mut args: Vec<String>) -> Self {
         args.extend(["--time".into(), request.arrival.time.to_string()]);
         args.extend(request.arrival.established.then(|| "--established".into()));
         args.extend(request.switches.iter().flat_map(|switch| ["--switch".into(), switch.into()]));

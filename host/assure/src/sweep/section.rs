@@ -1,55 +1,43 @@
-//! Every class of request, for `check` and `diff`.
-//!
-//! A request is a point with one value on each axis. The few main values of all axes are crossed
-//! fully. The others are added one, two, three… at a time, for as long as a budget lasts.
-
-mod axes;
-mod merge;
-mod named;
-mod outcome;
-mod reproduce;
-mod table;
-
 use arpeggio_engine::{
     Config, Policy, Settings,
-    model::{Request, Switches},
+    model::{Request, Switches, ValueError},
 };
 
-use self::axes::{Axis, Draft};
-pub(crate) use self::{outcome::Outcome, reproduce::Reproduction, table::Table};
+use super::{
+    axes::{self, Axis, Draft},
+    merge::Point,
+    named::Named,
+};
 
 /// Requests in one section. It takes about a second.
 const BUDGET: u64 = 100_000;
 const THOROUGH_BUDGET: u64 = 3_000_000;
 
-pub(crate) const CAVEAT: &str =
+pub const CAVEAT: &str =
     "It is a sweep and not a proof: a policy can still go wrong on a value or a mix that it did not try.";
 
-/// For each axis, the index of a value.
-type Point = Vec<u16>;
-
 /// One kind of question, such as calls.
-pub(crate) struct Section {
-    pub(crate) title: &'static str,
-    axes: Vec<Axis>,
-    points: Vec<Point>,
+pub struct Section {
+    pub title: &'static str,
+    pub(super) axes: Vec<Axis>,
+    pub(super) points: Vec<Point>,
     config: Config,
 }
 
-pub(crate) struct Sweep {
-    pub(crate) sections: Vec<Section>,
+pub struct Sweep {
+    pub sections: Vec<Section>,
     /// Values in the settings that there was no room for.
-    pub(crate) left_out: usize,
+    pub left_out: usize,
 }
 
 impl Sweep {
     /// Covers the switches and settings of all of `policies`.
-    pub(crate) fn new(
+    pub fn new(
         policies: &[(&Policy, Settings)],
         config: &Config,
         thorough: bool,
-    ) -> anyhow::Result<Self> {
-        let named = named::Named::in_settings(policies.iter().map(|(_, settings)| settings))?;
+    ) -> Result<Self, ValueError> {
+        let named = Named::in_settings(policies.iter().map(|(_, settings)| settings));
         let switches = Switches::new(policies.iter().flat_map(|(policy, _)| policy.info().switches.iter()))?;
         let section = |(title, axes): (_, Vec<Axis>)| {
             let points = points(&axes, if thorough { THOROUGH_BUDGET } else { BUDGET });
@@ -61,14 +49,14 @@ impl Sweep {
         })
     }
 
-    pub(crate) fn requests(&self) -> usize {
+    pub fn requests(&self) -> usize {
         self.sections.iter().map(|section| section.points.len()).sum()
     }
 }
 
 impl Section {
     /// What `judge` makes of each request, in order, worked out on all cores.
-    pub(crate) fn map<T: Send>(&self, judge: impl Fn(&Request) -> T + Sync) -> Vec<T> {
+    pub fn map<T: Send>(&self, judge: impl Fn(&Request) -> T + Sync) -> Vec<T> {
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let work = |points: &[Point]| {
             points.iter().map(|point| judge(&self.draft(point).request(&self.config))).collect::<Vec<T>>()
@@ -84,7 +72,7 @@ impl Section {
     }
 
     /// The request that [`Section::map`] judged at `index`.
-    pub(crate) fn request(&self, index: usize) -> Option<Request> {
+    pub fn request(&self, index: usize) -> Option<Request> {
         Some(self.draft(self.points.get(index)?).request(&self.config))
     }
 

@@ -8,22 +8,22 @@ use std::{
 
 use serde::Serialize;
 
-use super::{Section, axes::Axis, merge};
+use super::{axes::Axis, merge, section::Section};
 
 /// Values that a cell of the text lists. The JSON has them all.
 const SHOWN: usize = 6;
 const UNTRIED: &str = " *";
 
 #[derive(Serialize)]
-pub(crate) struct Table<T> {
+pub struct Table<T> {
     title: &'static str,
     /// The axes that make a difference.
     columns: Vec<&'static str>,
-    pub(crate) rows: Vec<Row<T>>,
+    pub rows: Vec<Row<T>>,
 }
 
 #[derive(Serialize)]
-pub(crate) struct Row<T> {
+pub struct Row<T> {
     /// An axis that is left out may have any value.
     when: BTreeMap<&'static str, Vec<String>>,
     #[serde(flatten)]
@@ -34,7 +34,7 @@ pub(crate) struct Row<T> {
 
 impl<T: Clone + Eq + Hash> Table<T> {
     /// `outcomes` has one entry for each request of the section. `None` gets no row.
-    pub(crate) fn new(section: &Section, outcomes: impl Iterator<Item = Option<T>>) -> Self {
+    pub fn new(section: &Section, outcomes: impl Iterator<Item = Option<T>>) -> Self {
         let mut numbers = HashMap::new();
         let numbered: Vec<usize> = outcomes
             .map(|outcome| {

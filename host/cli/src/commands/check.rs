@@ -1,5 +1,6 @@
 use std::{collections::BTreeMap, fmt::Write};
 
+use arpeggio_assure::sweep::{CAVEAT, Outcome, Reproduction, Section, Sweep, Table};
 use arpeggio_engine::{
     LoadError, Loader, Policy,
     model::{Level, Question, Request},
@@ -10,7 +11,6 @@ use crate::{
     config::Config,
     output::{Output, Status},
     source,
-    sweep::{CAVEAT, Outcome, Reproduction, Section, Sweep, Table},
 };
 
 const LEGEND: &str = "\

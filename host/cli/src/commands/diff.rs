@@ -6,11 +6,12 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use arpeggio_engine::{Loader, Policy, Report};
-use arpeggio_server::{
+use arpeggio_assure::{
     differences::Tally,
     record::{Record, RecordError},
+    sweep::{CAVEAT, Outcome, Sweep, Table},
 };
+use arpeggio_engine::{Loader, Policy, Report};
 use clap::ValueHint;
 use serde::Serialize;
 use serde_json::json;
@@ -19,7 +20,6 @@ use crate::{
     config::Config,
     output::{Output, Status},
     source,
-    sweep::{CAVEAT, Outcome, Sweep, Table},
 };
 
 /// Far more than a record of the largest request takes.

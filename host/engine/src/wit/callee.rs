@@ -4,11 +4,11 @@
 //! `Guest` does that for all five at once, which a fresh instance would pay for every decision.
 
 use wasmtime::{
-    Result,
+    Result, Store,
     component::{Component, ComponentExportIndex, Instance},
 };
 
-use crate::{sandbox::Store, wit};
+use crate::wit;
 
 /// Where a component's decision functions are.
 pub(crate) struct Exports {
@@ -39,7 +39,7 @@ impl Exports {
 impl Callee<'_> {
     pub(crate) fn session(
         self,
-        store: &mut Store,
+        store: &mut Store<impl Send + 'static>,
         session: wit::SessionFacts,
         context: wit::Context,
     ) -> Result<wit::FlowAnswer> {
@@ -55,7 +55,7 @@ impl Callee<'_> {
 
     pub(crate) fn service(
         self,
-        store: &mut Store,
+        store: &mut Store<impl Send + 'static>,
         session: wit::SessionFacts,
         service: wit::ServiceFacts,
         context: wit::Context,
@@ -73,7 +73,7 @@ impl Callee<'_> {
 
     pub(crate) fn ue_request(
         self,
-        store: &mut Store,
+        store: &mut Store<impl Send + 'static>,
         session: wit::SessionFacts,
         request: wit::UeRequestFacts,
         context: wit::Context,

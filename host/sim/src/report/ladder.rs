@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::escaped;
+use super::text::escaped;
 use crate::{in_seconds, stats::Rung};
 
 const PARTIES: [&str; 6] = ["UE", "AMF", "SMF", "PCF", "P-CSCF", "PSAP"];
