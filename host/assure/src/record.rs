@@ -63,8 +63,16 @@ impl Record {
 pub fn write(out: &mut Vec<u8>, request: &Request, decision: &Decision<Grant>, masked: bool) {
     let (mut request, mut decision) = (request.clone(), decision.clone());
     if masked {
-        let Session { supi, gpsi, pei, .. } = &mut request.session;
-        for identity in [supi, gpsi, pei].into_iter().flatten() {
+        let Request { session: Session { supi, gpsi, pei, .. }, question, .. } = &mut request;
+        let mut identities = vec![supi, gpsi, pei];
+        if let Question::Service(Service { mcptt_id, mc_video_id, af_app_id, mps_id, mcs_id, .. }) = question
+        {
+            let others = [af_app_id, mps_id, mcs_id]
+                .into_iter()
+                .filter(|id| id.as_deref().is_some_and(could_name_someone));
+            identities.extend(others.chain([mcptt_id, mc_video_id]));
+        }
+        for identity in identities.into_iter().flatten() {
             let hidden = mask(identity);
             // A careless policy may have put it in its reason.
             let number = identity.split_once('-').map_or(identity.as_str(), |(_, number)| number);
@@ -103,4 +111,11 @@ fn mask(identity: &str) -> String {
         Some((kind @ ("msisdn" | "extid" | "imei" | "imeisv" | "nai" | "mac"), _)) => format!("{kind}-***"),
         _ => "***".into(),
     }
+}
+
+/// It has an address, or five digits in a row however they are grouped.
+fn could_name_someone(id: &str) -> bool {
+    let mut runs = id.split(|it: char| !it.is_ascii_digit() && !" -.()/".contains(it));
+    ["@", "%40", "sip:", "tel:"].iter().any(|sign| id.contains(sign))
+        || runs.any(|run| run.bytes().filter(u8::is_ascii_digit).count() >= 5)
 }

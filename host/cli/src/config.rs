@@ -1,6 +1,9 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Path, PathBuf},
+};
 
 use arpeggio_engine::{TextError, sections};
 use arpeggio_pcf::RuleDefaults;
@@ -17,6 +20,8 @@ pub(crate) struct Config {
     pub(crate) policy: Option<PathBuf>,
     pub(crate) settings: Option<PathBuf>,
     pub(crate) log_level: LogLevel,
+    /// As the file has them, by their dotted keys.
+    values: BTreeMap<String, toml::Value>,
     pub(crate) server: arpeggio_server::Config,
 }
 
@@ -85,6 +90,13 @@ impl Config {
         if let Some((key, message)) = lack {
             return Err(text.error_at(&["tls", key], message));
         }
+        if store.certificate.is_some() != store.key.is_some() {
+            return Err(text.error_at(&["store"], "set both `store.certificate` and `store.key`, or neither"));
+        }
+        [&mut store.certificate, &mut store.key]
+            .into_iter()
+            .flatten()
+            .for_each(|file| *file = folder.join(&file));
         tls.files().for_each(|file| *file = folder.join(&file));
         store.url = store.url.within(folder);
         admin.socket = folder.join(admin.socket);
@@ -102,6 +114,7 @@ impl Config {
             policy: file.engine.policy,
             settings: file.engine.settings,
             log_level: file.log.level,
+            values: flatten("", text.toml()?),
             server: arpeggio_server::Config {
                 engine,
                 pcf,
@@ -118,6 +131,30 @@ impl Config {
         })
     }
 
+    /// For the way back, which a mistake elsewhere in the file must not bar.
+    pub(crate) fn socket_only(path: &Path) -> Result<Self, TextError> {
+        let (text, mut config, mut table) = (Text::read(path)?, Self::read(None)?, "");
+        // Line by line, since the file need not even be TOML.
+        let socket = text.as_str().lines().find_map(|line| {
+            let is_header = line.trim_start().starts_with('[');
+            table = if is_header { line } else { table };
+            let alone = if is_header { "" } else { line };
+            flatten("", format!("{table}\n{alone}").parse().ok()?)
+                .remove("admin.socket")?
+                .as_str()
+                .map(PathBuf::from)
+        });
+        let socket = socket.unwrap_or(config.server.admin.socket);
+        config.server.admin.socket = path.parent().unwrap_or(Path::new("")).join(socket);
+        Ok(config)
+    }
+
+    /// The keys whose values differ.
+    pub(crate) fn changed_from<'a>(&'a self, other: &'a Self) -> BTreeSet<&'a String> {
+        let keys = self.values.keys().chain(other.values.keys());
+        keys.filter(|&key| self.values.get(key) != other.values.get(key)).collect()
+    }
+
     pub(crate) fn engine(&self) -> arpeggio_engine::Config {
         self.server.engine.clone()
     }
@@ -128,4 +165,12 @@ impl Config {
         config.trusted_keys.clear();
         config
     }
+}
+
+fn flatten(prefix: &str, table: toml::Table) -> BTreeMap<String, toml::Value> {
+    let each = |(key, value)| match value {
+        toml::Value::Table(table) => flatten(&format!("{prefix}{key}."), table),
+        value => [(format!("{prefix}{key}"), value)].into(),
+    };
+    table.into_iter().flat_map(each).collect()
 }

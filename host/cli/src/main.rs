@@ -72,7 +72,12 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
-    let config = Config::read(cli.config.as_deref())?;
+    let config = match (Config::read(cli.config.as_deref()), &cli.command, &cli.config) {
+        (Err(error), Command::Policy(_), Some(path)) => {
+            Config::socket_only(path).inspect(|_| output.warn(error))?
+        }
+        (config, ..) => config?,
+    };
     match cli.command {
         Command::Decide(args) => decide::run(args, &config, output),
         Command::New(args) => new::run(&args, output),

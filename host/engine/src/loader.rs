@@ -9,7 +9,8 @@ use arpeggio_text::{Settings, one_line};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    BUILTIN, Candidate, Config, ConfigError, LoadError, Policy, PolicyInfo, SignedFile, admission, runtime,
+    BUILTIN, Candidate, Config, ConfigError, LoadError, Policy, PolicyInfo, PublicKey, SignedFile, admission,
+    runtime,
     sandbox::{Prepared, Running, Sandbox},
     shape, snapshot, wit,
 };
@@ -32,6 +33,13 @@ impl Loader {
         Ok(Self { configuring, deciding, config: Arc::new(config) })
     }
 
+    /// The same loader, trusting other keys.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn trusting(&self, trusted_keys: Vec<PublicKey>) -> Self {
+        Self { config: Arc::new(Config { trusted_keys, ..Config::clone(&self.config) }), ..self.clone() }
+    }
+
     /// The configuration that its policies run under.
     pub fn config(&self) -> &Config {
         &self.config
@@ -52,17 +60,19 @@ impl Loader {
 
     /// The same for a policy's files, whose signatures are checked first if keys are trusted.
     pub fn admit(&self, candidate: &Candidate) -> Result<Policy, LoadError> {
-        if !self.config.trusted_keys.is_empty() {
-            self.check_trust(candidate)?;
-        }
+        self.check_trust(candidate)?;
         self.load_trusted(
             &candidate.component.bytes,
             &candidate.read_settings().map_err(LoadError::SettingsSyntax)?,
         )
     }
 
-    fn check_trust(&self, candidate: &Candidate) -> Result<(), LoadError> {
+    #[doc(hidden)]
+    pub fn check_trust(&self, candidate: &Candidate) -> Result<(), LoadError> {
         let keys = &self.config.trusted_keys;
+        if keys.is_empty() {
+            return Ok(());
+        }
         if candidate.component.bytes != BUILTIN {
             candidate.component.verify(keys).map_err(LoadError::Untrusted)?;
         }

@@ -27,6 +27,20 @@ impl Decide for Engine {
     }
 }
 
+impl<D: Decide> Decide for std::sync::Arc<D> {
+    fn session(&self, session: &Session, arrival: Arrival) -> Decision<Arp> {
+        D::session(self, session, arrival)
+    }
+
+    fn service(&self, session: &Session, service: &Service, arrival: Arrival) -> Decision<ServiceGrant> {
+        D::service(self, session, service, arrival)
+    }
+
+    fn ue_request(&self, session: &Session, request: &UeRequest, arrival: Arrival) -> Decision<Arp> {
+        D::ue_request(self, session, request, arrival)
+    }
+}
+
 /// Whether it is the policy's own answer, at most corrected. What a live session was granted is
 /// better than a stand-in for a policy that failed or overreached.
 pub(crate) fn is_sound<G>(decision: &Decision<G>) -> bool {

@@ -153,6 +153,20 @@ pub(crate) enum Unrouted {
 }
 
 impl Operation {
+    #[doc(hidden)]
+    pub const ALL: &[Self] = &[
+        Self::CreateSmPolicy,
+        Self::GetSmPolicy,
+        Self::UpdateSmPolicy,
+        Self::DeleteSmPolicy,
+        Self::CreateAppSession,
+        Self::GetAppSession,
+        Self::PatchAppSession,
+        Self::DeleteAppSession,
+        Self::Subscribe,
+        Self::Unsubscribe,
+    ];
+
     /// A fixed name for logs and metrics, such as `n7_create`.
     pub fn name(self) -> &'static str {
         match self {

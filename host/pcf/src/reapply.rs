@@ -33,7 +33,12 @@ impl<D: Decide> Pcf<D> {
     /// Whatever the policy now rejects is ended, except that an emergency session or call, and the
     /// session that such a call is on, keep what they have. So does anything that it fails on.
     pub fn reapply(&self, after: u64, time: u64) -> Option<Reapplied> {
-        let (session, entry) = self.table.after(after)?;
+        std::iter::from_fn(|| self.table.after(after)).find_map(|(session, _)| self.reapply_to(session, time))
+    }
+
+    #[doc(hidden)]
+    pub fn reapply_to(&self, session: u64, time: u64) -> Option<Reapplied> {
+        let entry = self.table.get(session)?;
         let round = self.round(time, true);
         let decide = |association: &mut Association| {
             let (granted, arrival) = (association.granted, Arrival::at(time).with_established(true));

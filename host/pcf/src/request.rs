@@ -1,6 +1,8 @@
 //! From a message to its procedure.
 
 mod carry_out;
+mod glance;
 mod read;
 
+pub(crate) use self::read::Action;
 pub use self::read::Request;

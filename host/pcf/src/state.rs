@@ -1,4 +1,10 @@
-use std::{collections::VecDeque, ops::Range};
+use std::{
+    fmt::Debug,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use arpeggio_engine::{Engine, Network};
 use parking_lot::Mutex;
@@ -7,8 +13,8 @@ use crate::{
     Config, Counts, Decide,
     delivery::{Post, Round},
     message::Effects,
-    session::Association,
-    table::{Before, Entry, Journal, Receipt, Table},
+    session::{Association, Class},
+    table::{Entry, Journal, Receipt, Table},
 };
 
 /// The PDU sessions and application sessions of one PCF.
@@ -18,16 +24,17 @@ pub struct Pcf<D = Engine> {
     pub(crate) network: Network,
     pub(crate) config: Config,
     pub(crate) table: Table,
-    pub(crate) ids: Mutex<Ids>,
+    pub(crate) reserved_ids: Option<Arc<dyn Ids>>,
+    next_id: AtomicU64,
     pub(crate) journal: Option<Journal>,
     pub(crate) post: Post,
     pub(crate) walk: Mutex<Walk>,
 }
 
-#[derive(Debug)]
-pub(crate) struct Ids {
-    pub(crate) supplied: VecDeque<Range<u64>>,
-    next_own: u64,
+/// Gives out ids that a store has reserved, if it can one whose last byte is the group asked for.
+pub trait Ids: Debug + Send + Sync {
+    /// `None` if it has none left.
+    fn take(&self, group: u8) -> Option<u64>;
 }
 
 /// How far the walk has come.
@@ -40,13 +47,13 @@ pub(crate) struct Walk {
 impl<D: Decide> Pcf<D> {
     /// A PCF without sessions.
     pub fn new(decider: D, network: Network, config: Config) -> Self {
-        let ids = Mutex::new(Ids { supplied: VecDeque::new(), next_own: config.first_id.max(1) });
         Self {
             decider,
             network,
+            next_id: config.first_id.max(1).into(),
             config,
             table: Table::default(),
-            ids,
+            reserved_ids: None,
             journal: None,
             post: Post::default(),
             walk: Mutex::default(),
@@ -84,7 +91,12 @@ impl<D: Decide> Pcf<D> {
         has_changed: impl FnOnce(&T) -> bool,
     ) -> (T, Effects) {
         self.table.change(entry, |association| {
-            let before = self.journal.as_ref().map(|journal| (journal, Before::of(association)));
+            // One that has left the table is no longer this replica's to write.
+            let journal = self
+                .journal
+                .as_ref()
+                .filter(|_| !association.is_finished() || association.progress.is_some());
+            let was_emergency = association.class() == Class::Emergency;
             let was_behind = association.open_outbox();
             let outcome = procedure(association);
             if !has_changed(&outcome) {
@@ -95,14 +107,14 @@ impl<D: Decide> Pcf<D> {
             }
             let callbacks = association.dispatch(round);
             let receipts =
-                Vec::from_iter(before.map(|(journal, before)| journal.note(entry, association, before)));
+                Vec::from_iter(journal.map(|journal| journal.note(entry, association, was_emergency)));
             (outcome, Effects { callbacks, receipts })
         })
     }
 
     /// Has a session saved as it stands.
     pub(crate) fn save(&self, entry: &Entry) -> Option<Receipt> {
-        Some(self.journal.as_ref()?.note(entry, &mut entry.lock(), Before::default()))
+        Some(self.journal.as_ref()?.note(entry, &mut entry.lock(), false))
     }
 
     /// Forgets a few of the sessions that have lingered long enough. Every request calls it, so
@@ -111,20 +123,15 @@ impl<D: Decide> Pcf<D> {
         for entry in std::iter::from_fn(|| self.table.next_expired(now)).take(2) {
             self.table.change(&entry, |association| {
                 if association.ended.is_some() && !std::mem::take(&mut association.apps).is_empty() {
-                    self.journal.as_ref().map(|journal| journal.note(&entry, association, Before::default()));
+                    self.journal.as_ref().map(|journal| journal.note(&entry, association, false));
                 }
             });
         }
     }
 
     /// Positive and decimal: Kamailio tests an id with `> 0`.
-    pub(crate) fn new_id(&self) -> u64 {
-        let mut ids = self.ids.lock();
-        ids.supplied.pop_front_if(|block| block.is_empty());
-        ids.supplied.front_mut().and_then(Iterator::next).unwrap_or_else(|| {
-            let id = ids.next_own;
-            ids.next_own = id.wrapping_add(1);
-            id
-        })
+    pub(crate) fn new_id(&self, group: u8) -> u64 {
+        let reserved = self.reserved_ids.as_ref().and_then(|ids| ids.take(group));
+        reserved.unwrap_or_else(|| self.next_id.fetch_add(1, Relaxed))
     }
 }

@@ -6,8 +6,11 @@
 mod index;
 mod ledger;
 
-pub use self::{index::Counts, ledger::Receipt};
+pub use self::{
+    index::Counts,
+    ledger::{Receipt, Unsaved},
+};
 pub(crate) use self::{
     index::Table,
-    ledger::{Before, Entry, Journal, Kept, Progress},
+    ledger::{Entry, Journal, Kept},
 };

@@ -28,6 +28,15 @@ impl<D: Decide> Pcf<D> {
         effects
     }
 
+    /// Whether a session that was last `heard` of then, from this run of its SMF, is to be asked about.
+    pub(crate) fn is_stale(&self, heard: u64, run: Option<SmfRun>, time: u64) -> bool {
+        time.saturating_sub(heard) > IDLE || self.later_run(run).is_some()
+    }
+
+    fn later_run(&self, run: Option<SmfRun>) -> Option<SmfRun> {
+        self.table.latest_run(run?.smf).filter(|&latest| Some(latest) > run)
+    }
+
     fn walk_on(&self, time: u64) -> Vec<Entry> {
         let mut walk = self.walk.lock();
         let seconds = walk.time.replace(time).map_or(0, |last| time.saturating_sub(last).min(WALK));
@@ -40,16 +49,20 @@ impl<D: Decide> Pcf<D> {
         (0..share).map_while(next).collect()
     }
 
-    fn look_at(&self, entry: &Entry, round: &Round) -> Option<Effects> {
+    pub(crate) fn look_at(&self, entry: &Entry, round: &Round) -> Option<Effects> {
         let now = round.seconds();
         let look = |association: &mut Association| {
             // Release 1 kept no such time.
-            association.heard = if association.heard == 0 { now } else { association.heard };
+            if association.heard == 0 {
+                association.heard = now;
+                return true;
+            }
             let is_live = association.ended.is_none();
             match association.outbox.smf.silent_since() {
                 Some(since) if now.saturating_sub(since) > GONE => association.end(&Envelope::at(now)),
-                None if is_live && now.saturating_sub(association.heard) > IDLE => {
-                    association.question(round)
+                None if is_live && self.is_stale(association.heard, association.smf_run, now) => {
+                    association.smf_run = self.later_run(association.smf_run).or(association.smf_run);
+                    association.question(round);
                 }
                 _ => return association.outbox.af.give_up(now),
             }

@@ -11,10 +11,9 @@ use std::{
 
 use arpeggio_engine::model::ValueError;
 use arpeggio_pcf::AllowList;
+pub use arpeggio_store::Url;
 use hyper::Uri;
 use serde::Deserialize;
-
-pub use crate::store::Url;
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -60,6 +59,9 @@ pub struct Tls {
 pub struct Store {
     pub url: Url,
     pub timeout_ms: NonZeroU32,
+    pub cache_sessions: NonZeroU32,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -171,7 +173,13 @@ impl Tls {
 
 impl Default for Store {
     fn default() -> Self {
-        Self { url: Url::File("arpeggio.db".into()), timeout_ms: count::<1000>() }
+        Self {
+            url: Url::File("arpeggio.db".into()),
+            timeout_ms: count::<1000>(),
+            cache_sessions: count::<50_000>(),
+            certificate: None,
+            key: None,
+        }
     }
 }
 

@@ -2,7 +2,7 @@ use std::io;
 
 use arpeggio_engine::ConfigError;
 
-use crate::TlsError;
+use crate::tls::TlsError;
 
 /// Why the server cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -32,4 +32,10 @@ pub enum StartError {
     /// Signals cannot be received, or a thread cannot be started.
     #[error("the system refuses a signal handler or a thread: {0}")]
     System(io::Error),
+}
+
+impl StartError {
+    pub(crate) fn listen(key: &'static str, place: impl ToString) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Listen { key, place: place.to_string(), cause }
+    }
 }

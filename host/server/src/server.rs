@@ -1,19 +1,27 @@
-//! Starting and stopping.
+//! Wires the parts together, and starts and stops them.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use arc_swap::ArcSwap;
+use arpeggio_engine::{Engine, Loader};
+use arpeggio_pcf::AllowList;
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
-    task::JoinHandle,
+    time::{sleep, timeout},
 };
 use tracing::{info, warn};
 
 use crate::{
-    Config, Configured, Core, StartError, admin, callbacks, deployment,
-    listener::Listener,
-    nrf, operations, probation, reload, sbi, store,
+    Config, Configured, StartError,
+    common::{Listener, Problems, Watch, random},
+    control::{Control, Deployment, First, Reapplier, Socket},
+    deciding::Observed,
+    outbound::{Client, Courier, Registration},
+    pages::Pages,
+    sbi::{Front, Service},
+    state::State,
+    telemetry::{DecisionLog, Metrics, Pulse},
     tls::{self, Tls},
-    watch::Watch,
 };
 
 /// How long a shutdown goes on serving while callbacks are undelivered. A store keeps the rest.
@@ -31,11 +39,16 @@ const METRICS: &str = "metrics.listen";
 
 /// A PCF that has its sockets and its policy, and is about to run.
 pub struct Server {
-    core: Arc<Core>,
+    config: Config,
+    front: Arc<Front>,
+    client: Arc<Client>,
+    courier: Arc<Courier>,
+    control: Arc<Control>,
+    pages: Arc<Pages>,
     sbi: Listener,
-    operations: Option<Listener>,
+    metrics_address: Option<SocketAddr>,
+    admin: Option<Socket>,
     certificates: Watch,
-    admin: Option<admin::Listener>,
     /// SIGTERM, SIGINT and SIGHUP, caught before anyone is told that we are up.
     signals: [Signal; 3],
 }
@@ -48,24 +61,79 @@ impl Server {
             [catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?, catch(SignalKind::hangup())?];
         // A limit on file sizes is then an error of the write, and not the end of the process.
         catch(SignalKind::from_raw(SIGXFSZ)).map(drop)?;
+        // For when no store reserves ids: far from a store's, and unlike those of an earlier run.
+        config.pcf.first_id = (1 << 30) + random() % (1 << 29);
+        let usual_hosts =
+            if config.sbi.is_on_loopback() { AllowList::loopback() } else { AllowList::default() };
+        config.pcf.callback_hosts = config.sbi.callback_hosts.clone().unwrap_or(usual_hosts);
 
+        let (metrics, problems) = (Arc::new(Metrics::default()), Arc::new(Problems::default()));
         let certificates = Watch::new(config.tls.files().map(|file| file.clone()).collect());
-        let tls = Tls::load(&config)?;
-        let sbi = Listener::bind("sbi.listen", config.sbi.listen, config.sbi.max_connections.get() as usize)?;
-        let admin = match admin::Listener::bind(&config.admin.socket).await {
+        let tls = Arc::new(ArcSwap::from_pointee(Tls::load(&config.tls)?));
+        let sbi = Listener::bind(config.sbi.listen, config.sbi.max_connections.get() as usize);
+        let sbi = sbi.map_err(StartError::listen("sbi.listen", config.sbi.listen))?;
+        let admin = match Socket::bind(&config.admin.socket).await {
             Err(second @ StartError::SecondPcf(_)) => return Err(second),
-            other => other,
+            bound => tolerate(&problems, ADMIN, bound),
         };
 
-        let core = Arc::new(Core::new(config, configured, tls)?);
-        let admin = core.tolerate(ADMIN, admin);
-        let operations = core.config.metrics.listen.and_then(|address| core.bind_operations(address));
-        store::start(&core).map_err(StartError::System)?;
-        let _ = tokio::time::timeout(HEAD_START, core.store.read(true)).await;
-        if core.store.has_been_read() {
-            core.adopt_stored().await;
-        }
-        Ok(Self { core, sbi, operations, certificates, admin, signals })
+        let first = First::load(Loader::new(config.engine.clone())?, configured)?;
+        let log = DecisionLog::open(&config.decision_log, metrics.clone()).map_err(StartError::System)?;
+        let observed = Arc::new(Observed::new(Engine::new(first.policy()), metrics.clone(), log));
+        let state = Arc::new(State::open(&config, observed.clone(), metrics.clone())?);
+        let client = Arc::new(Client::new(
+            tls.clone(),
+            Duration::from_millis(config.sbi.callback_timeout_ms.get().into()),
+        ));
+        let courier = Arc::new(Courier::new(
+            state.clone(),
+            client.clone(),
+            config.pcf.callback_hosts.clone(),
+            metrics.clone(),
+        ));
+        let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), config.rollback));
+        let reapplier = Reapplier::new(state.clone(), courier.clone(), config.sbi.reapply_per_s);
+        let front = Arc::new(Front {
+            service: Arc::new(Service::new(state.clone(), courier.clone(), config.sbi.max_pending)),
+            tls: tls.clone(),
+            api_root: config.sbi.api_root.clone(),
+            metrics: metrics.clone(),
+            warnings: Default::default(),
+            closing: Default::default(),
+            requests: Default::default(),
+            connections: Default::default(),
+        });
+
+        let (of_state, of_deployment) = (state.clone(), deployment.clone());
+        problems.watch(move || of_state.problems());
+        problems.watch(move || of_deployment.problems());
+        problems.watch(move || tls.load().check_dates().err().map(|error| error.to_string()));
+        problems.watch(move || observed.log.as_ref().and_then(DecisionLog::problem));
+
+        let _ = timeout(HEAD_START, state.until_read()).await;
+        deployment.adopt_stored().await;
+        let control = Arc::new(Control { deployment, reapplier, problems: problems.clone() });
+        let pages = Arc::new(Pages {
+            state,
+            metrics,
+            problems,
+            pulse: Pulse::new().into(),
+            stopping: Default::default(),
+        });
+        let metrics_address = config.metrics.listen.and_then(|address| start_pages(&pages, address));
+        Ok(Self {
+            config,
+            front,
+            client,
+            courier,
+            control,
+            pages,
+            sbi,
+            metrics_address,
+            admin,
+            certificates,
+            signals,
+        })
     }
 
     /// Where N7 and N5 are served.
@@ -75,106 +143,109 @@ impl Server {
 
     /// Where metrics and health are served, if they are.
     pub fn metrics_address(&self) -> Option<SocketAddr> {
-        self.operations.as_ref().map(|listener| listener.address)
+        self.metrics_address
     }
 
     /// Serves until SIGTERM or SIGINT, and then finishes what is under way.
     pub async fn run(self) {
-        let address = self.sbi_address();
         let Self {
-            core,
+            config,
+            front,
+            client,
+            courier,
+            control,
+            pages,
             sbi,
-            operations,
+            mut admin,
             certificates,
-            admin,
-            signals: [mut terminate, mut interrupt, hangup],
+            signals,
+            ..
         } = self;
-        core.config.warnings().for_each(|warning| warn!("{warning}"));
-        core.tls.load().check_dates().unwrap_or_else(|error| warn!("{error}"));
-        info!(%address, policy = %core.pcf.decider().engine.active().info(), "serving");
+        let (Pages { state, problems, pulse, stopping, .. }, address) = (&*pages, sbi.address);
+        let [mut terminate, mut interrupt, hangup] = signals;
+        config.warnings().for_each(|warning| warn!("{warning}"));
+        front.tls.load().check_dates().unwrap_or_else(|error| warn!("{error}"));
+        info!(%address, policy = %state.pcf.decider().engine.active().info(), "serving");
 
-        core.connections.spawn(sbi::serve(core.clone(), sbi));
-        let registration = tokio::spawn(nrf::keep_registered(core.clone(), address));
-        tokio::spawn(reload::watch(core.clone(), hangup));
-        tokio::spawn(tls::renew(core.clone(), certificates));
-        tokio::spawn(deployment::follow(core.clone()));
-        tokio::spawn(callbacks::keep_time(core.clone()));
-        tokio::spawn(callbacks::sweep(core.clone()));
-        tokio::spawn(probation::enforce(core.clone()));
-        if let Some(address) = core.config.metrics.listen {
-            let core = core.clone();
+        front.connections.spawn(front.clone().serve(sbi, pulse.clone()));
+        tokio::spawn(front.service.clone().repeat_deletes());
+        tokio::spawn(tls::renew(front.tls.clone(), config.tls.clone(), certificates, problems.clone()));
+        tokio::spawn(control.clone().watch_files(hangup));
+        tokio::spawn(control.deployment.clone().follow());
+        tokio::spawn(control.deployment.clone().enforce_probation());
+        tokio::spawn(front.closing.clone().run_until_cancelled_owned(courier.clone().keep_time()));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(courier.sweep()));
+        if let Some(address) = config.metrics.listen.filter(|_| self.metrics_address.is_none()) {
+            let pages = pages.clone();
             tokio::spawn(async move {
-                let listener =
-                    once_open(operations, || std::future::ready(core.bind_operations(address))).await;
-                operations::serve(core, listener).await;
+                while start_pages(&pages, address).is_none() {
+                    sleep(REBIND).await;
+                }
             });
         }
-        let bind_admin =
-            || async { core.tolerate(ADMIN, admin::Listener::bind(&core.config.admin.socket).await) };
+        let mut registration = Registration::new(&config, address, client, problems.clone()).await;
+        let take_commands = async {
+            loop {
+                match &admin {
+                    Some(socket) => socket.serve(&control).await,
+                    None => sleep(REBIND).await,
+                }
+                admin = tolerate(problems, ADMIN, Socket::bind(&config.admin.socket).await);
+            }
+        };
         tokio::select! {
-            () = async { once_open(admin, bind_admin).await.serve(&core).await } => {}
+            () = take_commands => {}
+            Some(()) = async { registration.as_mut()?.keep().await; Some(()) } => {}
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
-        core.stop(registration).await;
-    }
-}
-
-impl Core {
-    fn bind_operations(&self, address: SocketAddr) -> Option<Listener> {
-        self.tolerate(METRICS, Listener::bind(METRICS, address, operations::CONNECTIONS))
-    }
-
-    /// For a socket that no call needs.
-    fn tolerate<T>(&self, key: &'static str, bound: Result<T, StartError>) -> Option<T> {
-        let mut problems = self.socket_problems.lock();
-        match &bound {
-            Ok(_) => drop(problems.remove(key)),
-            Err(error) if problems.insert(key, error.to_string()).is_none() => {
-                warn!(%error, "serving without a socket")
-            }
-            Err(_) => {}
-        }
-        bound.ok()
-    }
-
-    /// The port stays open for as long as anything else keeps the process.
-    async fn stop(&self, registration: JoinHandle<()>) {
+        drop(admin);
         info!("stopping");
-        self.stopping.cancel();
-        let drained = async {
-            // It ends by itself, once it has deregistered.
-            let _ = registration.await;
-            while self.pcf.undelivered() != (0, 0) {
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
-        };
-        if tokio::time::timeout(DRAIN, drained).await.is_err() {
-            let (emergency, ordinary) = self.pcf.undelivered();
-            warn!(emergency, ordinary, "stopping before all peers have answered");
-        }
-
-        self.closing.cancel();
-        self.requests.close();
-        self.connections.close();
-        if tokio::time::timeout(GRACE, self.connections.wait()).await.is_err() {
-            warn!(unanswered = self.requests.len(), "stopped with requests under way");
-        }
-        if tokio::time::timeout(SAVING, self.store.close()).await.is_err() || self.pcf.unsaved_count() > 0 {
-            warn!("stopped with changes that the store may not have");
-        }
-        if let Some(log) = &self.pcf.decider().log {
-            log.flush(Duration::from_secs(1));
-        }
+        stopping.cancel();
+        stop(state, &front, registration).await;
     }
 }
 
-async fn once_open<T, F: Future<Output = Option<T>>>(mut socket: Option<T>, bind: impl Fn() -> F) -> T {
-    loop {
-        if let Some(socket) = socket {
-            return socket;
+fn start_pages(pages: &Arc<Pages>, address: SocketAddr) -> Option<SocketAddr> {
+    tolerate(&pages.problems, METRICS, pages.start(address).map_err(StartError::listen(METRICS, address)))
+}
+
+/// For a socket that no call needs.
+fn tolerate<T>(problems: &Problems, key: &'static str, bound: Result<T, StartError>) -> Option<T> {
+    let is_news = problems.set(key, bound.as_ref().err().map(ToString::to_string));
+    bound
+        .inspect_err(|error| is_news.then(|| warn!(%error, "serving without a socket")).unwrap_or_default())
+        .ok()
+}
+
+/// The port stays open for as long as anything else keeps the process.
+async fn stop(state: &State, front: &Front, registration: Option<Registration>) {
+    let drained = async {
+        if let Some(registration) = registration
+            && !state.leave().await
+        {
+            registration.end().await;
         }
-        tokio::time::sleep(REBIND).await;
-        socket = bind().await;
+        while state.pcf.undelivered() != (0, 0) {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    if timeout(DRAIN, drained).await.is_err() {
+        let (emergency, ordinary) = state.pcf.undelivered();
+        warn!(emergency, ordinary, "stopping before all peers have answered");
+    }
+
+    front.closing.cancel();
+    front.requests.close();
+    front.connections.close();
+    if timeout(GRACE, front.connections.wait()).await.is_err() {
+        warn!(unanswered = front.requests.len(), "stopped with requests under way");
+    }
+    if timeout(SAVING, state.close()).await.is_err() || state.pcf.unsaved_count() > 0 {
+        warn!("stopped with changes that the store may not have");
+    }
+    state.leave().await;
+    if let Some(log) = &state.pcf.decider().log {
+        log.flush(Duration::from_secs(1));
     }
 }

@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use arc_swap::ArcSwap;
 use rustls::{
     CertificateError, ClientConfig,
     Error::InvalidCertificate,
@@ -18,17 +19,15 @@ use tokio_rustls::TlsAcceptor;
 use tracing::{info, warn};
 
 use crate::{
-    Core,
-    client::Client,
-    config::{self, Config},
-    watch::{POLL, Watch},
+    common::{POLL, Problems, Watch},
+    config,
 };
 
 /// What is made of the files under `[tls]`.
 pub(crate) struct Tls {
     /// `None` serves cleartext.
     pub(crate) acceptor: Option<TlsAcceptor>,
-    pub(crate) client: Client,
+    pub(crate) client: ClientConfig,
     certificate: Option<CertificateDer<'static>>,
 }
 
@@ -51,9 +50,9 @@ pub enum TlsError {
 struct Pem<'a>(&'static str, &'a Path);
 
 impl Tls {
-    pub(crate) fn load(config: &Config) -> Result<Self, TlsError> {
+    pub(crate) fn load(config: &config::Tls) -> Result<Self, TlsError> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let config::Tls { certificate, key, client_ca, server_ca } = &config.tls;
+        let config::Tls { certificate, key, client_ca, server_ca } = config;
         let roots = match server_ca {
             Some(path) => Pem("server_ca", path).roots()?,
             None => system_roots(),
@@ -62,11 +61,7 @@ impl Tls {
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots);
         let (Some(certificate), Some(key)) = (certificate, key) else {
-            return Ok(Self {
-                acceptor: None,
-                client: Client::new(config, client.with_no_client_auth()),
-                certificate: None,
-            });
+            return Ok(Self { acceptor: None, client: client.with_no_client_auth(), certificate: None });
         };
 
         let verifier = match client_ca.as_deref().map(|path| Pem("client_ca", path)) {
@@ -85,7 +80,7 @@ impl Tls {
         let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unfit)?;
         // HTTP/1.1 only so that its client can be told what to use.
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        let client = Client::new(config, client.with_client_auth_cert(chain, key).map_err(unfit)?);
+        let client = client.with_client_auth_cert(chain, key).map_err(unfit)?;
         Ok(Self { acceptor: Some(Arc::new(server).into()), client, certificate })
     }
 
@@ -112,12 +107,17 @@ impl Tls {
 }
 
 /// Takes up renewed certificates, once they are valid. Connections that are open keep the old ones.
-pub(crate) async fn renew(core: Arc<Core>, mut files: Watch) {
+pub(crate) async fn renew(
+    current: Arc<ArcSwap<Tls>>,
+    config: config::Tls,
+    mut files: Watch,
+    problems: Arc<Problems>,
+) {
     let mut waiting = None;
     loop {
         tokio::time::sleep(POLL).await;
         let loaded = if files.has_changed().await {
-            let config = core.config.clone();
+            let config = config.clone();
             let Ok(loaded) = tokio::task::spawn_blocking(move || Tls::load(&config)).await else { return };
             waiting = None;
             loaded.map(Arc::new)
@@ -127,7 +127,7 @@ pub(crate) async fn renew(core: Arc<Core>, mut files: Watch) {
             continue;
         };
         let taken = loaded.and_then(|tls| match tls.check_dates() {
-            Ok(()) => Ok(core.tls.swap(tls)),
+            Ok(()) => Ok(current.swap(tls)),
             Err(error) => {
                 waiting = Some(tls);
                 Err(error)
@@ -137,8 +137,7 @@ pub(crate) async fn renew(core: Arc<Core>, mut files: Watch) {
             Ok(_) => info!("loaded new certificates"),
             Err(error) => warn!(%error, "refused new certificates; the old ones stay"),
         }
-        *core.tls_problem.lock() =
-            taken.err().map(|error| format!("the old certificates are in use: {error}"));
+        problems.set("tls", taken.err().map(|error| format!("the old certificates are in use: {error}")));
     }
 }
 

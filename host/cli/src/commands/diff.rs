@@ -160,6 +160,12 @@ fn replay(path: &Path, [old, new]: [&Policy; 2], heading: &str, output: Output) 
         ));
     }
 
+    if masked > 0 && old.info() != new.info() {
+        output.warn(format_args!(
+            "{masked} records are masked, which hides any change that depends on an identity; run `diff` without --log too"
+        ));
+    }
+
     let (Tally { compared, differing, faults, .. }, differences) = (&tally, tally.differences());
     let rows: String = differences.iter().map(|difference| format!("  {difference}\n")).collect();
     output.print(

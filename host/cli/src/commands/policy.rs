@@ -109,6 +109,7 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
         )
     })?;
     let status = response.map_err(Finding)?;
+    status.warnings.iter().for_each(|warning| output.warn(warning));
     for switch in status.switches.iter().filter(|switch| !status.active.switches.contains(switch)) {
         output.warn(format_args!("the switch `{switch}` is on, but the active policy does not declare it"));
     }
@@ -122,6 +123,10 @@ fn upload(policy: Option<&Path>, settings: Option<&Path>, config: &Config) -> an
     Ok(match (policy, settings) {
         (None, None) => Upload::Configured,
         (None, Some(path)) => Upload::Settings(Some(source::read_settings(path)?)),
+        // The configured settings are another policy's.
+        (Some(path), None) if path == "builtin" && config.policy.is_some() => {
+            Upload::Successor(Candidate::new(source::component(None)?, None))
+        }
         (Some(path), None) if source::own_settings(path).is_none() => {
             Upload::Successor(source::read(policy, None, config)?)
         }

@@ -1,6 +1,6 @@
 use anyhow::Context;
 use arpeggio_engine::SignedFile;
-use arpeggio_server::{Configured, Server};
+use arpeggio_server::{Configured, Edits, Server};
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
 
@@ -62,6 +62,25 @@ fn configured(config: &Config) -> Configured {
         .iter()
         .chain(&config.settings)
         .flat_map(|file| [SignedFile::signature_path(file), file.clone()]);
-    let (files, config) = (files.collect(), config.clone());
-    Configured::new(files, move || source::read(None, None, &config).map_err(|error| format!("{error:#}")))
+    let (files, at_start) = (files.collect(), config.clone());
+    let configured = Configured::new(files, move || {
+        source::read(None, None, &at_start).map_err(|error| format!("{error:#}"))
+    });
+    let (Some(path), at_start) = (config.path.clone(), config.clone()) else { return configured };
+    configured.with_edits(path.clone(), move || {
+        let now = Config::read(Some(&path)).map_err(|error| error.to_string())?;
+        let trusted_keys = now.engine().trusted_keys;
+        // A file that is being written must not open the PCF to unsigned policies.
+        let is_opened = trusted_keys.is_empty() && !at_start.engine().trusted_keys.is_empty();
+        let changed = now
+            .changed_from(&at_start)
+            .into_iter()
+            .filter(|&key| key != "trust.keys" || is_opened)
+            .cloned()
+            .collect();
+        Ok(Edits {
+            trusted_keys: if is_opened { at_start.engine().trusted_keys } else { trusted_keys },
+            changed,
+        })
+    })
 }

@@ -10,6 +10,7 @@ mod decide;
 mod docs;
 mod fixtures;
 mod guards;
+mod imports;
 mod input;
 mod pcf;
 mod procedures;

@@ -96,7 +96,7 @@ impl Association {
 
     fn resubscribe(&mut self, id: u64, request: Box<str>, envelope: &Envelope) {
         let Some(app) = self.apps.iter_mut().find(|app| app.id == id) else { return };
-        app.request = request;
+        (app.request, app.revision) = (request, app.revision.saturating_add(1));
         // The SMF reports success only for rules that it is asked about.
         let (confirm, priority) =
             (app.read().subscribes_to(SUCCESS), envelope.callback_priority(app.priority));

@@ -102,9 +102,10 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// For an emergency call that states no address: those of its subscriber's emergency session.
-    pub(crate) fn addresses_of(&self, supi: &str) -> Vec<IpAddr> {
+    pub(crate) fn addresses_of(&self, supi: &str, sought: &mut Vec<Key>) -> Vec<IpAddr> {
         // TS 24.007 11.2.3.1b
         let owners = (1..=15).map(|pdu_session_id| Key::Owner(owner_of(pdu_session_id, supi)));
+        sought.extend(owners.clone());
         let address = |entry: Entry| {
             let association = entry.lock();
             association.addresses.prefixes().next().filter(|_| association.session.emergency)

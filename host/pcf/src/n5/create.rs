@@ -36,7 +36,7 @@ pub(crate) struct Create {
     features: Features,
     json: Box<str>,
     /// See [`Binding::is_certain`].
-    is_certain: bool,
+    pub(crate) is_certain: bool,
 }
 
 impl<D: Decide> Pcf<D> {
@@ -46,15 +46,22 @@ impl<D: Decide> Pcf<D> {
         &self,
         body: &[u8],
         ignored: &mut Vec<Flaw>,
+        sought: &mut Vec<Key>,
     ) -> Result<(Create, Binding), ProblemDetails> {
         let (mut create, errors) = Create::read(body, ignored)?;
         if create.addresses.is_empty() && create.data.is_emergency() {
             create.addresses = create.addresses_in_filters();
             if let Some(supi) = create.data.supi.as_deref().filter(|_| create.addresses.is_empty()) {
-                create.addresses = self.addresses_of(supi);
+                create.addresses = self.addresses_of(supi, sought);
             }
         }
         let binding = self.bind(&create.data, &create.addresses);
+        for &address in &create.addresses {
+            // Wider prefixes are rare, and are looked for only if they must be.
+            let lengths = (0..=if address.is_ipv4() { 32 } else { 64 }).rev().step_by(8);
+            let lengths = lengths.take(if binding.is_ok() { 1 } else { usize::MAX });
+            sought.extend(lengths.filter_map(|length| IpNet::new(address, length).ok()).map(Key::Prefix));
+        }
         let goes_ahead = match &binding {
             Ok(binding) => binding.class == Class::Emergency,
             Err(_) => create.data.is_emergency() && !create.addresses.is_empty(),
@@ -195,7 +202,7 @@ impl<D: Decide> Pcf<D> {
             });
         }
 
-        let id = self.new_id();
+        let id = self.new_id(association.id as u8);
         let mut authorised = match self.authorise(association, (id, address), &create.data, envelope)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
@@ -217,6 +224,7 @@ impl<D: Decide> Pcf<D> {
             discloses_identities: authorised.discloses_identities && create.is_certain,
             priority: envelope.priority,
             created: (digest, time),
+            revision: 0,
         };
         let reply = app.reply(201, &association.session).with("location", &*app.uri);
         association.apps.reserve_exact(1);

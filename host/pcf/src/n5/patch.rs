@@ -116,7 +116,7 @@ impl<D: Decide> Pcf<D> {
         }
 
         let app = association.apps.iter_mut().find(|app| app.id == id).ok_or_else(not_found)?;
-        (app.request, app.class) = (request, authorised.class);
+        (app.request, app.class, app.revision) = (request, authorised.class, app.revision.saturating_add(1));
         association.outbox.smf.raise_priority(envelope.callback_priority(app.priority));
         let reply = app.reply(200, &association.session).ignoring(authorised.ignored);
         association.provision(|owner| owner.is_app(id), authorised.rules);

@@ -6,8 +6,10 @@ use crate::{ProblemDetails, session::*};
 const MAX_APPS: usize = 32;
 
 impl Association {
-    pub(super) fn remove_app(&mut self, id: u64) {
+    pub(crate) fn remove_app(&mut self, id: u64) {
         self.apps.retain(|app| app.id != id);
+        self.departed.drain(..self.departed.len().saturating_sub(MAX_APPS - 1));
+        self.departed.push(id);
         self.provision(|owner| owner.is_app(id), Vec::new());
     }
 

@@ -74,6 +74,22 @@ impl Create {
         lists.into_iter().flatten().flatten().map(ipnet::IpNet::trunc)
     }
 
+    fn addresses(&self) -> Addresses {
+        Addresses {
+            ipv4: self.data.ipv4_address,
+            ipv6: self.data.ipv6_address_prefix.map(|prefix| prefix.0),
+            domain: self.data.ip_domain.as_deref().map(Into::into),
+            earlier_ipv6: Vec::new(),
+            routes: self.routes().take(MAX_PREFIXES).collect(),
+        }
+    }
+
+    /// What it would have in common with another session, its address first.
+    pub(crate) fn keys(&self, envelope: &Envelope) -> Vec<Key> {
+        let others = self.owner().map(Key::Owner).into_iter().chain(self.slot(envelope).map(Key::Slot));
+        self.addresses().prefixes().map(Key::Prefix).chain(others).collect()
+    }
+
     /// Open5GS numbers its URIs from 1 again after a restart, and does not check `resourceUri`. The
     /// old session's rules would go to the new subscriber. Requests made by hand do share a URI.
     fn slot(&self, envelope: &Envelope) -> Option<Fingerprint> {
@@ -114,8 +130,7 @@ impl<D: Decide> Pcf<D> {
         envelope: &Envelope,
         round: &Round,
     ) -> Result<Reply, ProblemDetails> {
-        let (owner, smf_run, routes) =
-            (create.owner(), create.smf_run(), create.routes().take(MAX_PREFIXES).collect());
+        let (owner, smf_run, addresses) = (create.owner(), create.smf_run(), create.addresses());
         let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner))).unwrap_or_default();
         if let Some(reply) = rivals.iter().find_map(|rival| self.repeat(rival, &create, envelope, round)) {
             return Ok(reply);
@@ -132,11 +147,14 @@ impl<D: Decide> Pcf<D> {
             Err(rejection) => return Ok(Reply::rejected(rejection, &decision.reason)),
         };
 
-        let (id, default_ambr) = (self.new_id(), self.config.rules.session_ambr);
+        // With its address, so that a call needs only one shard of a store.
+        let first = addresses.prefixes().next().map(Key::Prefix).or(owner.map(Key::Owner));
+        let group = first.filter(|_| self.reserved_ids.is_some()).and_then(Key::index).map_or(0, |it| it.1);
+        let (id, default_ambr) = (self.new_id(group), self.config.rules.session_ambr);
         let ambr = data.subs_sess_ambr.unwrap_or(Ambr { uplink: default_ambr, downlink: default_ambr });
         let mut association = Association {
             id,
-            order: self.table.next_order(),
+            order: self.table.next_order(round.now),
             uri: format!("{}{SM_POLICIES}/{id}", envelope.api_root).into(),
             notification_uri: data.notification_uri.into(),
             context: json,
@@ -147,13 +165,7 @@ impl<D: Decide> Pcf<D> {
             slot,
             heard: envelope.arrival.time,
             session,
-            addresses: Addresses {
-                ipv4: data.ipv4_address,
-                ipv6: data.ipv6_address_prefix.map(|prefix| prefix.0),
-                domain: data.ip_domain.map(Into::into),
-                earlier_ipv6: Vec::new(),
-                routes,
-            },
+            addresses,
             usage: data.qos_flow_usage.map(|usage| match usage.as_str() {
                 "IMS_SIG" => DefaultFlowUsage::ImsSignalling,
                 _ => DefaultFlowUsage::General,
@@ -165,6 +177,8 @@ impl<D: Decide> Pcf<D> {
             rules: Vec::new(),
             last_rule: 0,
             apps: Vec::new(),
+            departed: Vec::new(),
+            revision: 0,
             outbox: Default::default(),
             ended: None,
         };
@@ -202,7 +216,7 @@ impl<D: Decide> Pcf<D> {
             association.granted =
                 self.decider.session(&association.session, envelope.arrival).verdict.ok()?;
             association.confine(&self.config.destinations);
-            association.order = self.table.next_order();
+            association.order = self.table.next_order(round.now);
             if association.apps.is_empty() {
                 association.outbox.smf.confirm(&association.answerable_difference(round), round);
             }
@@ -225,7 +239,7 @@ impl<D: Decide> Pcf<D> {
                 "a newer create for this PDU session exists",
             ));
         }
-        if rivals.is_empty() && self.table.counts().sessions >= most {
+        if rivals.is_empty() && self.table.population() >= most {
             return Err(ProblemDetails::new(
                 500,
                 "INSUFFICIENT_RESOURCES",

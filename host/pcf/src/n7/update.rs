@@ -36,7 +36,7 @@ impl Update {
         Ok(Self { data, context: CONTEXT.iter().filter_map(stated).collect() })
     }
 
-    fn addresses(&self, mut addresses: Addresses) -> Addresses {
+    pub(crate) fn addresses(&self, mut addresses: Addresses) -> Addresses {
         let data = &self.data;
         addresses.ipv4.take_if(|address| Some(*address) == data.rel_ipv4_address);
         let listed = |one: [_; 2], more: &Option<Vec<_>>| {
@@ -88,7 +88,8 @@ impl<D: Decide> Pcf<D> {
 
     fn take_facts(&self, association: &mut Association, update: &Update, envelope: &Envelope, round: &Round) {
         let data = &update.data;
-        association.heard = envelope.arrival.time;
+        (association.heard, association.revision) =
+            (envelope.arrival.time, association.revision.saturating_add(1));
         association.take_reports(
             &Changes::default(),
             data.rule_reports.as_deref().unwrap_or_default(),
@@ -114,7 +115,7 @@ impl<D: Decide> Pcf<D> {
 
         let addresses = update.addresses(association.addresses.clone());
         if addresses.prefixes().any(|new| association.addresses.prefixes().all(|old| old != new)) {
-            association.order = self.table.next_order();
+            association.order = self.table.next_order(round.now);
         }
         association.rebind(addresses, envelope);
         association.confine(&self.config.destinations);

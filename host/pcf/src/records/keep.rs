@@ -1,15 +1,18 @@
-use std::{
-    ops::Range,
-    sync::{Arc, atomic::Ordering::SeqCst},
+//! Takes sessions out of memory to be saved, and puts stored ones in.
+
+use std::sync::{
+    Arc,
+    atomic::Ordering::{Relaxed, SeqCst},
 };
 
-use super::format1::Queues;
+use super::{Summary, format1::Queues};
 use crate::{
     Decide, Pcf, Reply,
     delivery::to_json,
     message::Effects,
-    session::Association,
-    table::{Entry, Journal, Kept, Progress, Receipt},
+    session::{Association, Class, Envelope},
+    state::Ids,
+    table::{Journal, Kept, Receipt, Unsaved},
 };
 
 /// Sessions that are taken over in one call, so that a dead replica's backlog stalls no request.
@@ -18,32 +21,37 @@ const TAKE_OVER: usize = 2048;
 /// A session as it is to be saved.
 #[derive(Debug)]
 pub struct Record {
-    /// Its id.
-    pub session: u64,
     /// `None` if it is gone.
     pub json: Option<Vec<u8>>,
-    entry: Entry,
-    progress: Arc<Progress>,
+    /// Empty, unless it was asked for.
+    pub summary: Summary,
     change: u64,
+}
+
+impl Unsaved {
+    /// Its id.
+    pub fn session(&self) -> u64 {
+        self.progress.session
+    }
+
+    /// As it is now, unless its changes have been undone.
+    pub fn record(&self, with_summary: bool) -> Option<Record> {
+        let kept = self.entry.lock();
+        (!self.progress.is_undone.load(SeqCst)).then(|| Record {
+            json: (!kept.is_finished()).then(|| to_json(&**kept)),
+            summary: if with_summary { Summary::of(&kept) } else { Summary::default() },
+            change: self.progress.made.load(SeqCst),
+        })
+    }
 }
 
 #[doc(hidden)]
 impl<D: Decide> Pcf<D> {
     /// Makes it keep a journal. `replica` must differ from that of every other run.
     #[must_use]
-    pub fn with_journal(mut self, replica: u64) -> Self {
-        (self.journal, self.table.replica) = (Some(Journal::default()), replica);
+    pub fn with_journal(mut self, replica: u64, ids: Option<Arc<dyn Ids>>) -> Self {
+        (self.journal, self.table.replica, self.reserved_ids) = (Some(Journal::default()), replica, ids);
         self
-    }
-
-    /// Gives it ids that the store has reserved. It uses them before any of its own.
-    pub fn supply_ids(&self, ids: Range<u64>) {
-        self.ids.lock().supplied.push_back(ids);
-    }
-
-    /// How many of those are left.
-    pub fn ids_left(&self) -> u64 {
-        self.ids.lock().supplied.iter().map(|ids| ids.end.saturating_sub(ids.start)).sum()
     }
 
     /// The ids of all sessions, those that linger included.
@@ -51,47 +59,35 @@ impl<D: Decide> Pcf<D> {
         self.table.ids()
     }
 
-    /// About how many sessions wait to be saved.
+    /// How many sessions wait to be saved.
     pub fn unsaved_count(&self) -> usize {
-        self.journal.as_ref().map_or(0, |journal| journal.unsaved.lock().len())
+        self.journal.as_ref().map_or(0, Journal::len)
     }
 
-    /// Takes the next session to save. It must be given back to [`Pcf::settle`].
-    pub fn next_unsaved(&self) -> Option<Record> {
-        loop {
-            let (entry, progress) = self.journal.as_ref()?.unsaved.lock().pop_front()?;
-            let association = entry.lock();
-            if !progress.is_undone.load(SeqCst) {
-                let json = association.to_record();
-                let change = progress.made.load(SeqCst);
-                drop(association);
-                return Some(Record { session: progress.session, json, entry, progress, change });
-            }
-        }
+    /// Whether a session has changes that wait.
+    pub fn is_unsaved(&self, session: u64) -> bool {
+        self.table.get(session).is_some_and(|entry| entry.lock().progress.is_some())
     }
 
-    /// Takes note of whether a record has reached the store.
-    pub fn settle(&self, record: Record, is_saved: bool) {
-        let Record { entry, progress, change, .. } = record;
-        self.table.change(&entry, |association| {
-            if is_saved {
-                progress.saved.store(change, SeqCst);
-            }
-            match &self.journal {
-                _ if progress.is_undone.load(SeqCst) => {}
-                Some(journal) if progress.saved.load(SeqCst) < progress.made.load(SeqCst) => {
-                    journal.unsaved.lock().push_back((entry.clone(), progress));
-                }
-                _ => association.progress = None,
-            }
-        });
+    /// Takes on the next session to save.
+    pub fn next_unsaved(&self) -> Option<Unsaved> {
+        self.journal.as_ref()?.unsaved.lock().pop_front()
+    }
+
+    /// Takes note that a record has reached the store. Returns whether nothing is left to save.
+    pub fn settle(&self, Unsaved { entry, progress, .. }: &Unsaved, record: &Record) -> bool {
+        self.table.change(entry, |kept| {
+            progress.saved.store(record.change, SeqCst);
+            let is_all = record.change == progress.made.load(SeqCst);
+            kept.progress.take_if(|own| is_all && Arc::ptr_eq(own, progress));
+            is_all
+        })
     }
 
     /// Has a session saved although it has not changed, for a store that has lost it.
-    pub fn save_again(&self, session: u64) {
-        if let Some(entry) = self.table.get(session) {
-            self.save(&entry);
-        }
+    pub fn save_again(&self, session: u64) -> Option<Receipt> {
+        let entry = self.table.get(session)?;
+        self.save(&entry).inspect(|receipt| self.promise(receipt))
     }
 
     /// Marks an unsaved change as acknowledged. Unless it is undone by now, it never will be.
@@ -104,47 +100,60 @@ impl<D: Decide> Pcf<D> {
     /// Makes a session what the store says that it is. With a promised change the two are merged,
     /// and saved later.
     pub fn restore(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
-        let round = self.round(0, false);
-        let read = |json| {
-            let mut stored = Association { id: session, ..serde_json::from_slice(json)? };
-            Queues::of(json)?.into_iter().for_each(|queues| queues.move_into(&mut stored, &round));
-            Ok(stored)
-        };
-        let stored = json.map(read).transpose()?;
+        let stored = self.read_record(session, json)?;
         let Some(entry) = self.table.get(session) else {
+            self.count_elsewhere(-isize::from(stored.as_ref().is_some_and(|it| it.ended.is_none())));
             stored.map(|stored| self.table.insert(stored));
             return Ok(());
         };
-        let to_merge = self.table.change(&entry, |association| {
-            match (stored, association.promised().cloned()) {
-                (stored, Some(progress)) => return Some((stored, progress)),
-                (Some(stored), None) => association.undo().replace(stored),
-                (None, None) => association.undo().finish(),
+        let to_merge = self.table.change(&entry, |kept| {
+            if kept.is_promised() {
+                return Some(stored);
             }
+            let was_live = kept.ended.is_none();
+            kept.replace(stored);
+            self.count_elsewhere(isize::from(was_live) - isize::from(kept.ended.is_none()));
             None
         });
-        if let Some((theirs, progress)) = to_merge {
-            // The callbacks of a merge are found as abandoned.
-            let merge =
-                |association: &mut Association| association.merge(theirs, &progress.deleted.lock(), &round);
-            self.change(&entry, &round, merge, |()| true);
+        to_merge.into_iter().for_each(|theirs| self.join(session, theirs));
+        Ok(())
+    }
+
+    /// For a stored version that lacks something of ours. If memory has none, we have ended it.
+    pub fn merge(&self, session: u64, json: Option<&[u8]>) -> Result<(), serde_json::Error> {
+        match (self.read_record(session, json)?, self.table.get(session)) {
+            (theirs, Some(_)) => self.join(session, theirs),
+            (Some(theirs), None) => {
+                self.table.insert(theirs);
+                self.join(session, None);
+            }
+            (None, None) => {}
         }
         Ok(())
     }
 
-    /// Takes a record that we wrote. If it is not what we have, the store has lost a later one.
-    pub fn reconcile(&self, session: u64, json: Option<&[u8]>) {
-        match self.table.get(session) {
-            Some(entry) if entry.lock().to_record().as_deref() != json => drop(self.save(&entry)),
-            // It needs a record of its end.
-            None if json.is_some() && self.restore(session, json).is_ok() => {
-                let round = self.round(0, false);
-                self.table
-                    .get(session)
-                    .map(|entry| self.change(&entry, &round, Association::finish, |()| true));
-            }
-            _ => {}
-        }
+    /// The callbacks of a merge are found as abandoned.
+    fn join(&self, session: u64, theirs: Option<Association>) {
+        let (Some(entry), round) = (self.table.get(session), self.round(0, false)) else { return };
+        let envelope = Envelope { emergency: true, ..Envelope::at(round.seconds()) };
+        let merge = |ours: &mut Association| ours.merge(theirs, &envelope, &round);
+        self.change(&entry, &round, merge, |()| true)
+            .1
+            .receipts
+            .iter()
+            .for_each(|receipt| self.promise(receipt));
+    }
+
+    fn read_record(&self, id: u64, json: Option<&[u8]>) -> Result<Option<Association>, serde_json::Error> {
+        let Some(json) = json else { return Ok(None) };
+        let mut stored = Association { id, ..serde_json::from_slice(json)? };
+        Queues::of(json)?.into_iter().for_each(|queues| queues.move_into(&mut stored, &self.round(0, false)));
+        Ok(Some(stored))
+    }
+
+    /// What moves between memory and the store changes nothing of the population.
+    fn count_elsewhere(&self, sessions: isize) {
+        self.table.elsewhere.fetch_add(sessions, Relaxed);
     }
 
     /// For the reply to an update that is not sent: the SMF is notified of what it says.
@@ -157,15 +166,20 @@ impl<D: Decide> Pcf<D> {
         self.change(&entry, &round, |association| association.outbox.smf.doubt(&changes, &round), |()| true);
     }
 
-    /// Forgets a session that the store no longer has, unless it is still to be saved.
-    pub fn forget(&self, session: u64) {
-        if let Some(entry) = self.table.get(session) {
-            self.table.change(&entry, |association| {
-                if association.progress.is_none() {
-                    association.finish();
-                }
-            });
-        }
+    /// Leaves a session to the store, unless it is an emergency or at work. Returns whether it is gone.
+    pub fn evict(&self, session: u64) -> bool {
+        let Some(entry) = self.table.get(session) else { return true };
+        self.table.change(&entry, |kept| {
+            let is_live = kept.ended.is_none();
+            let is_needed = kept.progress.is_some()
+                || is_live && kept.class() == Class::Emergency
+                || kept.outbox.couriers.iter().any(|(_, courier)| courier.strong_count() > 0);
+            if !is_needed {
+                kept.replace(None);
+                self.count_elsewhere(is_live.into());
+            }
+            !is_needed
+        })
     }
 
     /// Takes over the callbacks that nobody is sending any more.
@@ -177,8 +191,7 @@ impl<D: Decide> Pcf<D> {
         let is_live = |replica| live.is_some_and(|live| live(replica));
         let take_over = |id| {
             let entry = self.table.get(id)?;
-            let is_ours =
-                |it: &Kept| (live.is_some() || it.promised().is_some()) && it.is_abandoned(own, is_live);
+            let is_ours = |it: &Kept| (live.is_some() || it.is_promised()) && it.is_abandoned(own, is_live);
             is_ours(&entry.lock()).then_some(())?;
             Some(
                 self.change(&entry, &round, |association| association.take_over(&round, is_live), |()| true)
@@ -190,30 +203,20 @@ impl<D: Decide> Pcf<D> {
     }
 }
 
-impl Association {
-    fn to_record(&self) -> Option<Vec<u8>> {
-        (!self.is_finished()).then(|| to_json(self))
-    }
-
-    fn replace(&mut self, mut stored: Self) {
-        // The store cannot know what this process has in hand.
-        stored.outbox.couriers = std::mem::take(&mut self.outbox.couriers);
-        *self = stored;
-    }
-
-    fn finish(&mut self) {
-        self.ended.get_or_insert(0);
-        (self.apps, self.outbox) = Default::default();
-    }
-}
-
 impl Kept {
-    fn promised(&self) -> Option<&Arc<Progress>> {
-        self.progress.as_ref().filter(|progress| progress.is_promised.load(SeqCst))
+    fn is_promised(&self) -> bool {
+        self.progress.as_ref().is_some_and(|progress| progress.is_promised.load(SeqCst))
     }
 
-    fn undo(&mut self) -> &mut Self {
+    fn replace(&mut self, stored: Option<Association>) {
         self.progress.take().inspect(|progress| progress.is_undone.store(true, SeqCst));
-        self
+        // The store cannot know what this process has in hand.
+        let couriers = std::mem::take(&mut self.outbox).couriers;
+        self.ended.get_or_insert(0);
+        self.apps.clear();
+        if let Some(stored) = stored {
+            self.association = stored;
+            self.outbox.couriers = couriers;
+        }
     }
 }

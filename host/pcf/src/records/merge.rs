@@ -1,51 +1,90 @@
-//! Joins two versions of a session that replicas have served from memory, apart from each other.
+//! Joins two versions of a session that came about apart from each other: while the store was away,
+//! or because it fell back to an older state.
 
-use crate::{
-    delivery::Round,
-    session::{Association, Changes, Envelope},
-};
+use crate::{delivery::Round, session::*};
 
 impl Association {
-    /// Takes over the services that only `theirs` has, unless we have `deleted` them, and its end.
-    /// In all else our version stands.
-    pub(super) fn merge(&mut self, theirs: Option<Self>, deleted: &[u64], round: &Round) {
-        let envelope = Envelope { emergency: true, ..Envelope::at(round.seconds()) };
+    /// Keeps the later version of the SMF's facts and of each service. What either has ended stays ended.
+    pub(super) fn merge(&mut self, theirs: Option<Self>, envelope: &Envelope, round: &Round) {
         // They could not tell the application functions that only we know.
-        let Some(theirs) = theirs else { return self.end(&envelope) };
-        if theirs.ended.is_some() {
-            self.end(&envelope);
-        }
-        let is_new = |id| self.app(id).is_none() && !deleted.contains(&id);
-        let apps: Vec<_> = theirs.apps.into_iter().filter(|app| is_new(app.id)).collect();
-        self.last_rule = self.last_rule.max(theirs.last_rule);
-        if self.ended.is_some() {
-            let first = self.apps.len();
-            self.apps.extend(apps);
-            return self.terminate_apps(first, &envelope);
-        }
+        let Some(mut theirs) = theirs else { return self.end(envelope) };
+        // What another replica had on its way when we last looked, it has reported to them.
+        self.take_over(round, |_| false);
+        theirs.open_outbox();
+        theirs.outbox.smf.give_up_try(round);
 
-        let mut rules = theirs.rules;
-        rules.retain(|rule| apps.iter().any(|app| rule.spec.owner.is_app(app.id)));
+        for &id in &theirs.departed {
+            if self.app(id).is_some() {
+                self.outbox.af.forget(id);
+                self.remove_app(id);
+            }
+        }
+        let is_later = |app: &App| {
+            !self.departed.contains(&app.id) && self.app(app.id).is_none_or(|own| own.revision < app.revision)
+        };
+        let apps: Vec<App> = theirs.apps.extract_if(.., |app| is_later(app)).collect();
+        let is_taken = |id| apps.iter().any(|app| app.id == id);
+        let has_later_facts = theirs.revision > self.revision;
+        let is_theirs = |rule: &Rule| rule.spec.owner.app().map_or(has_later_facts, is_taken);
+        let rules: Vec<Rule> = theirs.rules.extract_if(.., |rule| is_theirs(rule)).collect();
+        self.rules.retain(|rule| !is_theirs(rule));
+        self.apps.retain(|app| !is_taken(app.id));
+
+        let first = self.apps.len();
         self.apps.extend(apps);
+        match (self.ended, theirs.ended) {
+            (Some(_), _) => return self.terminate_apps(first, envelope),
+            (None, Some(_)) => return self.end(envelope),
+            (None, None) => {}
+        }
+        self.doubt_what_differs(&theirs, round);
         self.outbox.smf.raise_priority(envelope.callback_priority(self.priority));
+        self.last_rule = self.last_rule.max(theirs.last_rule);
         let mut clashing = Vec::new();
         for rule in rules {
-            let told = Changes { added: vec![rule.clone()], ..Changes::default() };
-            if self.rule(rule.number).is_some() {
-                // Both gave out this id, and the SMF has whichever came last.
-                self.outbox.smf.doubt(&Changes { modified: told.added, ..Changes::default() }, round);
-                clashing.push(rule.spec);
-                continue;
-            }
-            match theirs.outbox.smf.is_behind() {
-                true => self.outbox.smf.doubt(&told, round),
-                false => self.outbox.smf.confirm(&told, round),
-            }
-            match self.rules.iter().any(|own| own.precedence == rule.precedence) {
+            match self.rules.iter().any(|own| own.number == rule.number || own.precedence == rule.precedence)
+            {
                 true => clashing.push(rule.spec),
                 false => self.rules.push(rule),
             }
         }
+        if has_later_facts {
+            let Self {
+                revision,
+                order,
+                context,
+                session,
+                addresses,
+                ambr,
+                spare_ambr,
+                ue_filters,
+                granted,
+                ..
+            } = theirs;
+            (self.revision, self.order, self.context, self.session, self.addresses) =
+                (revision, order, context, session, addresses);
+            (self.ambr, self.spare_ambr, self.ue_filters, self.granted) =
+                (ambr, spare_ambr, ue_filters, granted);
+        }
         self.provision(|_| false, clashing);
+    }
+
+    /// Both may have told the SMF, and it has whichever came last.
+    fn doubt_what_differs(&mut self, theirs: &Self, round: &Round) {
+        let (Some(ours), Some(theirs)) = (&self.outbox.smf.pending, &theirs.outbox.smf.pending) else {
+            return;
+        };
+        let default_flow = ours.default_flow.filter(|_| ours.default_flow != theirs.default_flow);
+        let mut unsure = Changes { default_flow, ..Changes::default() };
+        for (one, other) in [(ours, theirs), (theirs, ours)] {
+            for held in one.held.iter().filter(|held| held.state != State::Lost) {
+                match other.find(held.rule.number).filter(|other| other.is_sure() && held.is_sure()) {
+                    Some(other) if (&other.rule, other.state) == (&held.rule, held.state) => {}
+                    Some(_) => unsure.modified.push(held.rule.clone()),
+                    None => unsure.added.push(held.rule.clone()),
+                }
+            }
+        }
+        self.outbox.smf.doubt(&unsure, round);
     }
 }

@@ -74,8 +74,13 @@ impl From<Refusal> for Reply {
 impl<D: Decide> Pcf<D> {
     /// Reads and checks a message, so that a server can shed it before [`Pcf::carry_out`].
     pub fn read(&self, message: &Message) -> Result<Request, Refusal> {
+        self.read_seeking(message, &mut Vec::new())
+    }
+
+    /// Also says which keys it has looked up.
+    pub(crate) fn read_seeking(&self, message: &Message, sought: &mut Vec<Key>) -> Result<Request, Refusal> {
         let (operation, id) = message.route().map_err(|unrouted| Box::new(unrouted.into()))?;
-        self.read_operation(message, operation, id).map_err(|problem| {
+        self.read_operation(message, operation, id, sought).map_err(|problem| {
             let mut reply = Reply::from(problem);
             reply.refuses_emergency = self.seems_emergency(message.body, operation, id);
             Box::new(reply)
@@ -103,12 +108,13 @@ impl<D: Decide> Pcf<D> {
         message: &Message,
         operation: Operation,
         id: u64,
+        sought: &mut Vec<Key>,
     ) -> Result<Request, ProblemDetails> {
         if message.body.len() > MAX_BODY {
             return Err(ProblemDetails::new(413, "", format!("a body may have {MAX_BODY} bytes at most")));
         }
         let mut ignored = Vec::new();
-        let read = self.action(message.body, operation, id, &mut ignored);
+        let read = self.action(message.body, operation, id, &mut ignored, sought);
 
         let emergency = matches!(read, Ok((_, Class::Emergency)));
         if !emergency && !message.body.is_empty() && message.content_type.is_some_and(|media| !is_json(media))
@@ -141,8 +147,6 @@ impl<D: Decide> Pcf<D> {
         }
 
         let message_priority = priority.unwrap_or(Arrival::DEFAULT_MESSAGE_PRIORITY);
-        let rank =
-            if class == Class::Ordinary { message_priority } else { message_priority.min(PRIORITY_SERVICE) };
         let creates = matches!(operation, Operation::CreateSmPolicy | Operation::CreateAppSession);
         let envelope = Envelope {
             arrival: Arrival::at(message.time)
@@ -154,7 +158,7 @@ impl<D: Decide> Pcf<D> {
             api_root: message.api_root.into(),
             is_from_smf: message.user_agent.is_some_and(|agent| agent.starts_with("SMF")),
         };
-        Ok(Request { action, envelope, ignored, rank: if creates { rank } else { rank.saturating_sub(4) } })
+        Ok(Request { action, envelope, ignored, rank: rank(message_priority, class, creates) })
     }
 
     fn action(
@@ -163,6 +167,7 @@ impl<D: Decide> Pcf<D> {
         operation: Operation,
         id: u64,
         ignored: &mut Vec<Flaw>,
+        sought: &mut Vec<Key>,
     ) -> Result<(Action, Class), ProblemDetails> {
         let on_session = |action: &mut dyn FnMut(Entry, Class) -> Result<Action, ProblemDetails>| {
             let entry = self.table.get(id).ok_or_else(n7::not_found)?;
@@ -198,7 +203,7 @@ impl<D: Decide> Pcf<D> {
                 Ok(check_delete(class).map(|()| Action::DeleteSmPolicy(entry))?)
             }),
             Operation::CreateAppSession => {
-                let (create, binding) = self.read_app_create(body, ignored)?;
+                let (create, binding) = self.read_app_create(body, ignored, sought)?;
                 Ok((Action::CreateAppSession(binding.entry, create.into()), binding.class))
             }
             Operation::GetAppSession => {
@@ -216,6 +221,13 @@ impl<D: Decide> Pcf<D> {
     }
 }
 
+/// See [`Request::rank`].
+pub(super) fn rank(message_priority: u8, class: Class, creates: bool) -> u8 {
+    let rank =
+        if class == Class::Ordinary { message_priority } else { message_priority.min(PRIORITY_SERVICE) };
+    if creates { rank } else { rank.saturating_sub(4) }
+}
+
 /// Open5GS's application function labels a patch `application/json`.
 fn is_json(content_type: &str) -> bool {
     let essence = content_type.split(';').next().unwrap_or_default().trim();
@@ -223,7 +235,7 @@ fn is_json(content_type: &str) -> bool {
 }
 
 /// TS 29.500 5.2.3.2.2: 0 to 31, with no sign and no leading zero.
-fn priority(text: &str) -> Option<u64> {
+pub(super) fn priority(text: &str) -> Option<u64> {
     text.parse().ok().filter(|priority: &u64| *priority <= 31 && priority.to_string() == text)
 }
 

@@ -23,6 +23,9 @@ pub(crate) struct App {
     /// Part of the fingerprint of its create, and when that came, to know it if it comes again.
     #[serde(default)]
     pub(crate) created: (u64, u64),
+    /// How often its application function has changed it.
+    #[serde(default)]
+    pub(crate) revision: u32,
 }
 
 impl App {

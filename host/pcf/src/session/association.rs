@@ -58,6 +58,12 @@ pub(crate) struct Association {
     pub(crate) rules: Vec<Rule>,
     pub(crate) last_rule: u32,
     pub(crate) apps: Vec<App>,
+    /// The last services to have ended. An older version of the session must not bring them back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) departed: Vec<u64>,
+    /// How often its SMF has updated it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) revision: u32,
     #[serde(default)]
     pub(crate) outbox: Outbox,
     /// When the PDU session ended. The rest lingers until the application functions have heard.

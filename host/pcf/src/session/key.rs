@@ -40,3 +40,21 @@ pub(crate) fn fingerprint(text: &str) -> Fingerprint {
 pub(crate) fn owner_of(pdu_session_id: u8, supi: &str) -> Fingerprint {
     fingerprint(&format!("{pdu_session_id} {supi}"))
 }
+
+impl Key {
+    /// The name under which a store has the sessions with this key, and its group.
+    ///
+    /// A prefix goes under the next shorter one of whole bytes, so an address has few names to try.
+    pub(crate) fn index(self) -> Option<(String, u8)> {
+        let name = match self {
+            Self::Prefix(it) => {
+                format!("address:{}", IpNet::new(it.addr(), it.prefix_len() / 8 * 8).ok()?.trunc())
+            }
+            Self::Owner([high, low]) => format!("owner:{high:016x}{low:016x}"),
+            Self::Slot([high, low]) => format!("uri:{high:016x}{low:016x}"),
+            _ => return None,
+        };
+        let [group, _] = fingerprint(&name);
+        Some((name, group as u8))
+    }
+}

@@ -104,10 +104,6 @@ impl ToSmf {
         self.pending.as_ref().map(|_| &self.lane)
     }
 
-    pub(crate) fn is_behind(&self) -> bool {
-        self.pending.is_some()
-    }
-
     pub(crate) fn is_sending(&self) -> bool {
         self.lane.turn.is_some()
     }

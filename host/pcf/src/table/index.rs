@@ -1,7 +1,10 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicIsize, AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use ipnet::IpNet;
@@ -16,6 +19,7 @@ use crate::{
 /// How long an ended PDU session waits for its application functions to delete what they hold.
 /// OpenSIPS never does.
 const LINGER_SECONDS: u64 = 120;
+const MAX_SMFS: usize = 4096;
 
 /// How many sessions a PCF holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +39,9 @@ pub(crate) struct Table {
     /// Has the duties of this replica.
     pub(crate) schedule: Schedule,
     pub(crate) replica: u64,
+    pub(crate) elsewhere: AtomicIsize,
+    /// How often an SMF has been seen to restart.
+    pub(crate) restarts: AtomicU64,
 }
 
 /// Trees, since a hash table of a million sessions would stall every request while it grew.
@@ -48,6 +55,8 @@ struct Inner {
     prefix_lengths: BTreeMap<(bool, u8), usize>,
     /// When each SMF started that may have sessions from before.
     restarts: BTreeMap<u64, u64>,
+    /// When each SMF last started.
+    runs: BTreeMap<u64, u64>,
     counts: Counts,
     /// The highest [`Association::order`] so far.
     newest: u64,
@@ -117,6 +126,14 @@ impl Table {
     /// An SMF has created a session in this run.
     pub(crate) fn note_run(&self, run: SmfRun) {
         let mut inner = self.inner.lock();
+        if inner.runs.len() >= MAX_SMFS {
+            inner.runs.pop_first();
+        }
+        let latest = inner.runs.entry(run.smf).or_insert(run.started);
+        if run.started > *latest {
+            *latest = run.started;
+            self.restarts.fetch_add(1, Relaxed);
+        }
         if inner.outlived_by(run).is_some() {
             let started = inner.restarts.entry(run.smf).or_default();
             *started = run.started.max(*started);
@@ -143,10 +160,21 @@ impl Table {
         self.inner.lock().entries.keys().copied().collect()
     }
 
-    pub(crate) fn next_order(&self) -> u64 {
+    /// The time counts too, since the table need not have every session.
+    pub(crate) fn next_order(&self, now: u64) -> u64 {
         let mut inner = self.inner.lock();
-        inner.newest = inner.newest.saturating_add(1);
+        inner.newest = inner.newest.saturating_add(1).max(now);
         inner.newest
+    }
+
+    /// How many live sessions there are, those that only a store has included.
+    pub(crate) fn population(&self) -> usize {
+        self.counts().sessions.saturating_add_signed(self.elsewhere.load(Relaxed))
+    }
+
+    /// When this SMF last started, as far as creates have shown.
+    pub(crate) fn latest_run(&self, smf: u64) -> Option<SmfRun> {
+        self.inner.lock().runs.get(&smf).map(|&started| SmfRun { smf, started })
     }
 
     /// Adds a session, and returns it with those that it collides with.

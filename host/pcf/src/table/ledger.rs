@@ -40,24 +40,30 @@ pub(crate) struct Progress {
     pub(crate) is_undone: AtomicBool,
     /// One of them was acknowledged from memory, so no other replica's version may undo it.
     pub(crate) is_promised: AtomicBool,
-    /// The application sessions that they have ended.
-    pub(crate) deleted: Mutex<Vec<u64>>,
 }
 
-/// What the journal needs to know of a session before it changes.
-#[derive(Default)]
-pub(crate) struct Before {
-    pub(crate) was_emergency: bool,
-    pub(crate) apps: Vec<u64>,
+/// A session whose changes somebody has to save, until they are saved or undone.
+#[derive(Debug)]
+pub struct Unsaved {
+    pub(crate) entry: Entry,
+    pub(crate) progress: Arc<Progress>,
+    _counted: Arc<()>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Journal {
-    /// The sessions to save, the longest waiting first.
-    pub(crate) unsaved: Mutex<VecDeque<(Entry, Arc<Progress>)>>,
+    /// The longest waiting first.
+    pub(crate) unsaved: Mutex<VecDeque<Unsaved>>,
+    /// Each [`Unsaved`] holds it.
+    count: Arc<()>,
 }
 
 impl Receipt {
+    /// The id of the session that has changed.
+    pub fn session(&self) -> u64 {
+        self.progress.session
+    }
+
     /// Whether it is saved or undone.
     pub fn is_settled(&self) -> bool {
         self.is_saved() || self.is_undone()
@@ -78,28 +84,21 @@ impl Receipt {
     }
 }
 
-impl Before {
-    pub(crate) fn of(association: &Association) -> Self {
-        Self {
-            was_emergency: association.class() == Class::Emergency,
-            apps: association.apps.iter().map(|app| app.id).collect(),
-        }
-    }
-}
-
 impl Journal {
-    pub(crate) fn note(&self, entry: &Entry, association: &mut Kept, mut before: Before) -> Receipt {
-        let (session, emergency) =
-            (association.id, before.was_emergency || association.class() == Class::Emergency);
-        before.apps.retain(|&id| association.app(id).is_none());
-        let progress = association.progress.get_or_insert_with(|| {
+    pub(crate) fn note(&self, entry: &Entry, kept: &mut Kept, was_emergency: bool) -> Receipt {
+        let (session, emergency) = (kept.id, was_emergency || kept.class() == Class::Emergency);
+        let progress = kept.progress.get_or_insert_with(|| {
             let progress = Arc::new(Progress { session, ..Progress::default() });
-            self.unsaved.lock().push_back((entry.clone(), progress.clone()));
+            let unsaved =
+                Unsaved { entry: entry.clone(), progress: progress.clone(), _counted: self.count.clone() };
+            self.unsaved.lock().push_back(unsaved);
             progress
         });
-        let change = progress.made.fetch_add(1, SeqCst) + 1;
-        progress.deleted.lock().extend(before.apps);
-        Receipt { progress: progress.clone(), change, emergency }
+        Receipt { change: progress.made.fetch_add(1, SeqCst) + 1, progress: progress.clone(), emergency }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        Arc::strong_count(&self.count) - 1
     }
 }
 

@@ -64,10 +64,10 @@ struct World<'a> {
 }
 
 fn start(policy: &Policy, config: &Config, run: u64) -> Pcf {
-    let pcf = Pcf::new(Engine::new(policy.clone()), Default::default(), config.clone());
-    let pcf = pcf.paced(Pace { gap_ms: GAP, clock: || NOW.get() }).with_journal(run);
-    pcf.supply_ids(run * 1000..(run + 1) * 1000);
-    pcf
+    let mut config = config.clone();
+    config.first_id = run * 1000;
+    let pcf = Pcf::new(Engine::new(policy.clone()), Default::default(), config);
+    pcf.paced(Pace { gap_ms: GAP, clock: || NOW.get() }).with_journal(run, None)
 }
 
 fn version(decision: &Value, id: &str) -> String {
@@ -121,9 +121,10 @@ impl<'a> World<'a> {
     }
 
     fn commit(&mut self, callbacks: Vec<Callback>) {
-        while let Some(record) = self.pcf.next_unsaved() {
-            self.store.insert(record.session, record.json.clone().unwrap());
-            self.pcf.settle(record, true);
+        while let Some(unsaved) = self.pcf.next_unsaved() {
+            let record = unsaved.record(false).unwrap();
+            self.store.insert(unsaved.session(), record.json.clone().unwrap());
+            self.pcf.settle(&unsaved, &record);
         }
         self.on_their_way.extend(callbacks);
     }

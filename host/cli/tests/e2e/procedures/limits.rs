@@ -110,7 +110,7 @@ fn mutate(body: &mut Value, random: &mut fastrand::Rng) {
 #[test]
 fn whatever_a_pcf_accepts_it_can_save_and_restore() {
     let new = || Pcf::new(Engine::new(POLICY.clone()), Default::default(), Default::default());
-    let (mut rig, mut twin) = (Rig::around(new().with_journal(1)).standard(), Rig::around(new()));
+    let (mut rig, mut twin) = (Rig::around(new().with_journal(1, None)).standard(), Rig::around(new()));
     let (mut accepted, mut refused, mut random) = (0, 0, fastrand::Rng::with_seed(1));
     for round in 0..1500 {
         let mut send_like = |method, path: &str, name| {
@@ -125,9 +125,10 @@ fn whatever_a_pcf_accepts_it_can_save_and_restore() {
         send_like("PATCH", &call, "n5-kamailio-patch-add-video");
         send_like("POST", &format!("{session}/update"), "n7-free5gc-update-res-mo-re");
 
-        while let Some(record) = rig.pcf.next_unsaved() {
-            twin.pcf.restore(record.session, record.json.as_deref()).unwrap();
-            rig.pcf.settle(record, true);
+        while let Some(unsaved) = rig.pcf.next_unsaved() {
+            let record = unsaved.record(false).unwrap();
+            twin.pcf.restore(unsaved.session(), record.json.as_deref()).unwrap();
+            rig.pcf.settle(&unsaved, &record);
         }
         for path in [session, call] {
             assert_eq!(twin.get(&path).body, rig.get(&path).body);

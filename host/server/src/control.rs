@@ -1,0 +1,19 @@
+//! What an operator asks for: loads, rollbacks, switches, and deciding live sessions again.
+
+pub mod admin;
+
+mod commands;
+mod configured;
+mod deployed;
+mod deployment;
+mod reapply;
+mod socket;
+mod stored;
+
+pub use self::configured::{Configured, Edits};
+pub(crate) use self::{
+    commands::Control,
+    deployment::{Deployment, First},
+    reapply::Reapplier,
+    socket::Socket,
+};

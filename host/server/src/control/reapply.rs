@@ -1,0 +1,56 @@
+//! Decides live sessions again, at a pace that the SMFs can take.
+
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
+
+use arpeggio_pcf::records::Effects;
+use tokio::{sync::Mutex, time::Instant};
+use tokio_util::task::TaskTracker;
+use tracing::info;
+
+use super::admin::Reapplied;
+use crate::{
+    common::now,
+    outbound::Courier,
+    state::{State, Walk},
+};
+
+pub(crate) struct Reapplier {
+    state: Arc<State>,
+    courier: Arc<Courier>,
+    /// Between changed sessions. It is held during a run, since two at once would double the pace.
+    gap: Mutex<Duration>,
+}
+
+impl Reapplier {
+    pub(crate) fn new(state: Arc<State>, courier: Arc<Courier>, per_second: NonZeroU32) -> Self {
+        Self { state, courier, gap: Mutex::new(Duration::from_secs(1) / per_second.get()) }
+    }
+
+    /// Also returns whether the store kept any sessions from it.
+    pub(super) async fn run(&self) -> (Reapplied, bool) {
+        let (gap, commits) = (self.gap.lock().await, TaskTracker::new());
+        let (mut done, mut walk, mut due) = (Reapplied::default(), Walk::default(), Instant::now());
+        while let Some(sessions) = self.state.walk_on(&mut walk).await {
+            for step in sessions.into_iter().filter_map(|session| self.state.pcf.reapply_to(session, now())) {
+                let (session, changed, effects) = (step.session, step.changed, Effects::from(step));
+                if !effects.receipts.is_empty() || !effects.callbacks.is_empty() {
+                    let (pcf, courier) = (self.state.pcf.clone(), self.courier.clone());
+                    let again = move || pcf.reapply_to(session, now()).map(Effects::from).unwrap_or_default();
+                    commits.spawn(async move { courier.commit_own(effects, again).await });
+                }
+                (done.sessions, done.changed) = (done.sessions + 1, done.changed + usize::from(changed));
+                if changed {
+                    // Timers are coarse, so a little may be caught up, but no more.
+                    due = due.max(Instant::now() - Duration::from_millis(10)) + *gap;
+                    tokio::time::sleep_until(due).await;
+                }
+                // Requests come first.
+                tokio::task::yield_now().await;
+            }
+        }
+        commits.close();
+        commits.wait().await;
+        info!(sessions = done.sessions, changed = done.changed, "decided live sessions again");
+        (done, walk.has_gaps)
+    }
+}

@@ -1,0 +1,185 @@
+//! The way of one request: shed it or read it, fetch its sessions, carry it out, commit.
+
+use std::{collections::VecDeque, num::NonZeroU32, sync::Arc, time::Duration};
+
+use arpeggio_engine::model::{Arrival, Session};
+use arpeggio_pcf::{Message, Operation, ProblemDetails, Reply, Request};
+use parking_lot::Mutex;
+use tracing::{debug, info, warn};
+
+use super::overload::Backlog;
+use crate::{
+    common::now,
+    outbound::Courier,
+    state::{Fate, Fetched, Need, Patience, State},
+};
+
+const MAX_POSTPONED: usize = 100_000;
+const RETRY: Duration = Duration::from_millis(250);
+
+pub(crate) struct Service {
+    state: Arc<State>,
+    courier: Arc<Courier>,
+    pub(super) backlog: Backlog,
+    /// The paths of deletes whose session was out of reach. Peers do not repeat one, so we do.
+    postponed: Mutex<VecDeque<String>>,
+}
+
+impl Service {
+    pub(crate) fn new(state: Arc<State>, courier: Arc<Courier>, max_pending: NonZeroU32) -> Self {
+        Self { state, courier, backlog: Backlog::new(max_pending), postponed: Mutex::default() }
+    }
+
+    pub(super) async fn handle(&self, message: &Message<'_>, operation: Option<Operation>) -> Reply {
+        let pcf = &self.state.pcf;
+        if self.backlog.is_crowded() && pcf.glance(message).is_some_and(|rank| self.backlog.sheds(rank)) {
+            return overloaded();
+        }
+        let patience = Patience::from_now();
+        loop {
+            let mut fetched = Fetched::default();
+            let request = match self.read(message, operation, patience, &mut fetched).await {
+                Ok(request) => request,
+                Err(refusal) => return logged(message, operation, refusal.refuses_emergency, *refusal),
+            };
+            let need = need(&request, operation);
+            let Some(_turn) = self.backlog.turn(&request).await else { return overloaded() };
+            let mut reply = pcf.carry_out(request);
+            let reply = match self.courier.commit(reply.take_effects(), need, patience).await {
+                Fate::Stands => reply,
+                Fate::Undone => continue,
+                Fate::Unsaved => self.withdraw(message, reply),
+            };
+            return logged(message, operation, need == Need::Emergency, reply);
+        }
+    }
+
+    /// Reads it on memory, fetches what that has shown it to depend on, and so on until nothing is new.
+    async fn read(
+        &self,
+        message: &Message<'_>,
+        operation: Option<Operation>,
+        patience: Patience,
+        fetched: &mut Fetched,
+    ) -> Result<Request, Box<Reply>> {
+        let (state, pcf) = (&self.state, &self.state.pcf);
+        let _waiting = state.is_cache().then(|| self.backlog.join());
+        let mut read = loop {
+            let (read, clues) =
+                if state.is_cache() { pcf.read_with_clues(message) } else { (pcf.read(message), Vec::new()) };
+            let is_emergency = read.as_ref().is_ok_and(Request::is_emergency);
+            state.fetch(clues, patience.short_if(is_emergency), fetched).await;
+            if !fetched.has_news {
+                break read;
+            }
+        };
+        let only_reads = matches!(operation, Some(Operation::GetSmPolicy | Operation::GetAppSession));
+        match &mut read {
+            Ok(request) if !only_reads && need(request, operation) == Need::Ordinary => {
+                if fetched.lacks_needed || !state.takes_ordinary_changes() {
+                    return Err(store_is_down().into());
+                }
+            }
+            Ok(request) if fetched.is_incomplete && state.has_others() => pcf.doubt_binding(request),
+            // A session that we do not know may still exist.
+            Err(refusal)
+                if operation.is_some()
+                    && matches!(refusal.status, 404 | 500)
+                    && (fetched.is_incomplete || !only_reads && state.may_lack_sessions()) =>
+            {
+                let mut postponed = self.postponed.lock();
+                if is_delete(operation) && postponed.len() < MAX_POSTPONED {
+                    postponed.push_back(message.path.into());
+                }
+                let mut down = store_is_down();
+                down.refuses_emergency = refusal.refuses_emergency;
+                return Err(down.into());
+            }
+            _ => {}
+        }
+        read
+    }
+
+    /// The peer never sees this reply: it would not delete what it created, nor know what has changed.
+    fn withdraw(&self, message: &Message, reply: Reply) -> Reply {
+        if let Some(path) = reply.header("location").and_then(|uri| uri.strip_prefix(message.api_root)) {
+            let effects = self.state.pcf.handle(&post(&format!("{path}/delete"))).take_effects();
+            effects.receipts.iter().for_each(|receipt| self.state.pcf.promise(receipt));
+        }
+        self.state.pcf.notify_instead(reply);
+        store_is_down()
+    }
+
+    /// One that is still out of reach goes to the back again.
+    pub(crate) async fn repeat_deletes(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(RETRY).await;
+            let waiting =
+                if self.state.takes_ordinary_changes() { self.postponed.lock().len().min(1000) } else { 0 };
+            for _ in 0..waiting {
+                let path = self.postponed.lock().pop_front().unwrap_or_default();
+                let delete = post(&path);
+                self.handle(&delete, delete.operation()).await;
+            }
+        }
+    }
+
+    /// Takes the locks and the policy that a request needs, and changes nothing.
+    pub(super) fn try_out(&self) {
+        let pcf = &self.state.pcf;
+        pcf.handle(&Message::new("GET", "/npcf-smpolicycontrol/v1/sm-policies/0", b""));
+        pcf.undelivered();
+        pcf.decider().engine.decide_session(&Session::sos(), Arrival::now());
+    }
+}
+
+fn post(path: &str) -> Message<'_> {
+    let mut message = Message::new("POST", path, b"");
+    message.time = now();
+    message
+}
+
+fn is_delete(operation: Option<Operation>) -> bool {
+    matches!(operation, Some(Operation::DeleteSmPolicy | Operation::DeleteAppSession))
+}
+
+fn need(request: &Request, operation: Option<Operation>) -> Need {
+    match request.is_emergency() {
+        true => Need::Emergency,
+        false if is_delete(operation) => Need::Release,
+        false => Need::Ordinary,
+    }
+}
+
+/// TS 29.500 6.4.2
+fn overloaded() -> Reply {
+    ProblemDetails::new(503, "NF_CONGESTION", "the PCF is overloaded, and sheds this request first").into()
+}
+
+fn store_is_down() -> Reply {
+    let detail = "the PCF's store is full or out of reach, so it serves only emergencies";
+    ProblemDetails::new(503, "NF_CONGESTION", detail).into()
+}
+
+fn logged(message: &Message, operation: Option<Operation>, emergency: bool, reply: Reply) -> Reply {
+    let (operation, status, cause) =
+        (operation.map_or("unknown", Operation::name), reply.status, reply.cause.as_deref());
+    if emergency {
+        let resource =
+            reply.header("location").map_or(message.path, |uri| uri.trim_start_matches(message.api_root));
+        if status < 400 {
+            info!(operation, status, resource, "answered an emergency request");
+        } else {
+            let member = reply.wrong_member.as_deref();
+            warn!(operation, status, cause, member, resource, "refused an emergency request");
+        }
+        // The place alone: the reason may quote an identity.
+        reply
+            .ignored
+            .iter()
+            .for_each(|flaw| warn!(operation, member = flaw.pointer, "ignored a wrong member"));
+    } else {
+        debug!(operation, status, cause, "answered");
+    }
+    reply
+}

@@ -1,0 +1,18 @@
+//! Keeps sessions, switches and policies beyond the life of the process.
+//!
+//! A request has its sessions fetched, is carried out on memory, and is answered once the store has
+//! the change. With a file, memory holds everything. With Redis it is a cache.
+
+mod file;
+mod ids;
+mod named;
+mod parts;
+mod sessions;
+mod shared;
+
+pub(crate) use self::{
+    named::Named,
+    parts::Patience,
+    sessions::{Fate, Need, State},
+    shared::{Fetched, Walk},
+};
