@@ -43,7 +43,12 @@ pub(crate) struct Running {
 impl Running {
     /// `kind` is [`FIXED`], [`COALESCING`], or the store of a PCF.
     pub(crate) fn start(kind: &str) -> Result<Self> {
-        let mut running = Self::spawn(Command::new(std::env::current_exe()?).arg(format!("{FLAG}{kind}")))?;
+        Self::start_with(&std::env::current_exe()?, kind)
+    }
+
+    /// The same, of another build of this program.
+    pub(crate) fn start_with(program: &Path, kind: &str) -> Result<Self> {
+        let mut running = Self::spawn(Command::new(program).arg(format!("{FLAG}{kind}")))?;
         let line = running.lines()?.next().context("no address")??;
         let (uri, metrics) = line.split_once(' ').unwrap_or((&line, ""));
         (running.uri, running.metrics) = (uri.into(), metrics.into());
@@ -54,10 +59,11 @@ impl Running {
         self.process.id()
     }
 
-    /// One that flushes each write, as the manual asks.
-    pub(crate) fn redis() -> Result<Self> {
+    /// One that flushes each write, as the manual asks, or that keeps nothing.
+    pub(crate) fn redis(is_durable: bool) -> Result<Self> {
         let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
-        let options = format!("--bind 127.0.0.1 --port {port} --appendonly yes --appendfsync always");
+        let keeping = if is_durable { "--appendonly yes --appendfsync always" } else { "--save " };
+        let options = format!("--bind 127.0.0.1 --port {port} {keeping}");
         let mut running = Self::spawn(Command::new("redis-server").args(options.split(' ')))?;
         running
             .lines()?

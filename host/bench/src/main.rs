@@ -5,7 +5,9 @@ mod engine;
 mod figure;
 mod mix;
 mod outage;
+mod overload;
 mod peers;
+mod scale;
 mod serving;
 mod sessions;
 mod timing;
@@ -19,22 +21,36 @@ use self::figure::{Figure, Target};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+const PARTS: &[&str] = &["engine", "serving", "overload", "outage", "sessions", "scale"];
+
 fn main() -> Result<()> {
-    let (mut as_json, mut all) = (false, false);
+    let (mut as_json, mut parts, mut earlier) = (false, Vec::new(), None);
     for argument in std::env::args().skip(1) {
         match argument.as_str() {
             "--json" => as_json = true,
-            "--all" => all = true,
+            "--all" => parts = PARTS.to_vec(),
+            other if let Some(part) = PARTS.iter().find(|&&part| part == other) => parts.push(part),
+            other if let Some(path) = other.strip_prefix("--release-1=") => {
+                earlier = Some(std::fs::canonicalize(path)?)
+            }
             other if let Some(kind) = other.strip_prefix(child::FLAG) => return child::run(kind),
-            other => bail!("unknown argument `{other}`; give --json, --all, both or neither"),
+            other => {
+                bail!("unknown argument `{other}`; there are --json, --all, --release-1=PATH and {PARTS:?}")
+            }
         }
     }
-    let medians = engine::contest()?;
-    let mut figures = engine::figures(&medians)?;
-    if all {
-        figures.extend(serving::figures()?);
-        figures.extend(outage::figures()?);
-        figures.extend(sessions::figures()?);
+    let has_engine = parts.is_empty() || parts.contains(&"engine");
+    let medians = if has_engine { engine::contest()? } else { Default::default() };
+    let mut figures = if has_engine { engine::figures(&medians)? } else { Vec::new() };
+    for part in parts {
+        match part {
+            "serving" => figures.extend(serving::figures()?),
+            "overload" => figures.extend(overload::figures()?),
+            "outage" => figures.extend(outage::figures()?),
+            "sessions" => figures.extend(sessions::figures()?),
+            "scale" => figures.extend(scale::figures(earlier.as_deref())?),
+            _ => {}
+        }
     }
 
     if as_json {

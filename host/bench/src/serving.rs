@@ -28,7 +28,7 @@ const ROUNDS: u32 = 5;
 const CONNECTIONS: usize = 4;
 const STREAMS: usize = 32;
 
-type Client = legacy::Client<HttpConnector, Full<Bytes>>;
+pub(crate) type Client = legacy::Client<HttpConnector, Full<Bytes>>;
 
 /// What each UE does.
 pub(crate) struct Work {
@@ -73,8 +73,9 @@ pub(crate) fn figures() -> Result<Vec<Figure>> {
     };
     let mut figures: Vec<Figure> = names.into_iter().zip(creates).map(against).collect();
 
-    let redis =
-        Running::redis().inspect_err(|error| eprintln!("one more figure needs redis-server: {error}")).ok();
+    let redis = Running::redis(true)
+        .inspect_err(|error| eprintln!("one more figure needs redis-server: {error}"))
+        .ok();
     let stores = ["memory:", "file:arpeggio.db"].into_iter().chain(redis.as_ref().map(|redis| &*redis.uri));
     let servers = stores.map(Running::start).collect::<Result<Vec<_>>>()?;
     let names = [
@@ -134,7 +135,7 @@ impl Work {
 }
 
 /// Returns the URI of what was created.
-async fn post(client: &Client, uri: String, body: String) -> Result<String> {
+pub(crate) async fn post(client: &Client, uri: String, body: String) -> Result<String> {
     let request = Request::post(uri).header("content-type", "application/json").body(body.into())?;
     let (head, body) = client.request(request).await?.into_parts();
     ensure!(head.status.is_success(), "status {}", head.status);

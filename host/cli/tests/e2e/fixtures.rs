@@ -1,5 +1,5 @@
 //! What a release compiled and wrote, which every later one must take. The store is in
-//! `pcf::restart`. Never change a file in `tests/fixtures`: add another.
+//! `pcf::migration`. Never change a file in `tests/fixtures`: add another.
 
 use serde_json::json;
 

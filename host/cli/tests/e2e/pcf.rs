@@ -2,12 +2,16 @@
 
 mod bad_input;
 mod calls;
+mod failover;
 mod failures;
 mod faulty_store;
+mod fleet;
 pub(crate) mod harness;
 mod killing;
 mod media;
+mod migration;
 mod mock;
+mod on_call;
 mod operating;
 mod outages;
 mod process;

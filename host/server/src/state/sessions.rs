@@ -165,7 +165,7 @@ impl State {
         match &self.keeper {
             Keeper::Nobody => {}
             Keeper::File(file) => {
-                drop(file.until(Patience::from_now(), || self.named.unsaved().is_empty()).await)
+                file.until(Patience::from_now(), || self.named.unsaved().is_empty()).await;
             }
             Keeper::Redis(cache) => cache.catch_up().await,
         }

@@ -62,14 +62,12 @@ fn a_damaged_file_is_left_as_it_is_and_replaced_once_it_is_moved_away() {
     let path = pcf.scratch.path("arpeggio.db");
     let sound = fs::read(&path).unwrap();
     let with = |at: usize, bytes: &[u8]| [&sound[..at], bytes, &sound[at + bytes.len()..]].concat();
-    let identity = sound.windows(10).position(|window| window == b"0000000020").unwrap();
 
     let mut created = Default::default();
     for (bytes, cause) in [
         (b"not a database".to_vec(), "is damaged (it is no SQLite database)"),
         (sound[..sound.len() / 2].to_vec(), "is damaged"),
         (with(60, &99u32.to_be_bytes()), "has format version 99"),
-        (with(identity, b"9"), "does not match its checksum"),
     ] {
         pcf.kill();
         fs::write(&path, &bytes).unwrap();
@@ -83,6 +81,36 @@ fn a_damaged_file_is_left_as_it_is_and_replaced_once_it_is_moved_away() {
     recovers(&pcf);
     pcf.restart();
     created.iter().for_each(|uri| drop(pcf.get(uri).is(200)));
+}
+
+#[test]
+fn damage_costs_only_the_records_that_it_has_hit() {
+    let mut pcf = Pcf::start("");
+    let sessions = Vec::from_iter((0..40).map(|number| pcf.open(IMS, ue(number))));
+    pcf.signal("TERM");
+    assert!(pcf.process.wait().unwrap().success());
+    let path = pcf.scratch.path("arpeggio.db");
+    let sound = fs::read(&path).unwrap();
+    let identity = sound.windows(10).position(|window| window == b"0000000020").unwrap();
+
+    let key = format!("`session:{}`", sessions[20].rsplit('/').next().unwrap());
+    let page = identity / 4096 * 4096;
+    for (damaged, loss, most) in
+        [(identity..identity + 1, &*key, 1), (page..page + 4096, "a part of the file", 4)]
+    {
+        pcf.kill();
+        let mut bytes = sound.clone();
+        bytes[damaged].fill(b'9');
+        let _ = fs::remove_file(format!("{path}-wal"));
+        fs::write(&path, bytes).unwrap();
+        pcf.restart();
+        eventually(|| pcf.page("/readyz").contains(loss) && pcf.log().contains(loss));
+        let new = pcf.open(IMS, ue(100));
+
+        pcf.restart();
+        let lost = sessions.iter().chain([&new]).filter(|session| pcf.get(session).status != 200).count();
+        assert!((1..=most).contains(&lost), "{lost}");
+    }
 }
 
 #[test]
@@ -190,6 +218,7 @@ fn emergency_calls_that_two_replicas_served_from_memory_both_survive() {
     let (a, b) = (redis.replica(60_000), redis.replica(60_000));
     let (session, ended) = (a.open(SOS, json!({})), a.open(SOS_CALL, json!({"medComponents": null})));
     b.get(&ended).is(200);
+    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
     redis.kill();
     let calls = [&a, &b].map(|pcf| pcf.open(SOS_CALL, json!({})));
     [&a, &b].iter().for_each(|pcf| drop(pcf.delete(&ended).is(204)));
@@ -201,9 +230,7 @@ fn emergency_calls_that_two_replicas_served_from_memory_both_survive() {
         pcf.get(&ended).is(404);
     }
     // They gave out the same id, so the SMF gets both rules anew.
-    let (mut rules, pushed) = (a.rules(&session), ids(&a.smf.decision()));
-    rules.sort();
-    assert_eq!((rules.len(), rules), (2, pushed));
+    eventually(|| a.smf.session(&session, |it| it.flows.len() == 2));
 }
 
 #[test]

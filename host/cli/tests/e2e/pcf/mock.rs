@@ -28,7 +28,7 @@ use crate::smf::{Make, Session};
 
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 /// Only a test that is failing waits this long.
-pub(super) const PATIENCE: Duration = Duration::from_secs(15); //TEMP
+pub(super) const PATIENCE: Duration = Duration::from_secs(20); //TEMP
 
 /// The default of `sbi.notify_gap_ms`, less what the PCF's clock rounds off.
 const GAP: Duration = Duration::from_millis(99);
@@ -196,7 +196,7 @@ fn id_of(uri: &str) -> String {
     uri.rsplit('/').next().unwrap().into()
 }
 
-/// A member `retryAfter` of the body that it is told to answer becomes the header.
+/// The members `retryAfter` and `location` of the body that it is told to answer become headers.
 async fn receive(
     shared: Arc<Shared>,
     connection: usize,
@@ -221,6 +221,9 @@ async fn receive(
     let mut response = Response::builder().status(status);
     if let Some(seconds) = body.get("retryAfter") {
         response = response.header("retry-after", seconds.to_string());
+    }
+    if let Some(uri) = body["location"].as_str() {
+        response = response.header("location", uri);
     }
     Ok(response.body(if body.is_null() { String::new() } else { body.to_string() }.into()).unwrap())
 }

@@ -5,7 +5,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use serde_json::{Value, json};
 
 use super::harness::*;
-use crate::support::{PUPPET, Scratch, has, root};
+use crate::support::{PUPPET, Scratch, has};
 
 #[test]
 fn a_live_call_and_its_unsent_callbacks_survive() {
@@ -65,23 +65,4 @@ fn a_loaded_policy_stays_until_the_configured_one_changes() {
     assert_eq!((emergency_level(&pcf), &pcf.status()["previous"]), (json!(4), &Value::Null));
     has(&pcf.page("/readyz"), &["degraded", "puppet.wasm` is not a WebAssembly component"]);
     assert_eq!(fs::read(pcf.scratch.path("puppet.wasm")).unwrap(), b"damaged");
-}
-
-#[test]
-fn a_store_of_format_1_opens_whole() {
-    let (scratch, fixtures) = (Scratch::new(), root().join("host/cli/tests/fixtures"));
-    scratch.write("arpeggio.db", fs::read(fixtures.join("store-1.db")).unwrap());
-    // Its callbacks are for a port that is not this test's, so they must stay unsent.
-    let pcf = Pcf::start_in(scratch, "callback_hosts = ['nowhere.invalid']");
-    let expected: Value = serde_json::from_slice(&fs::read(fixtures.join("store-1.json")).unwrap()).unwrap();
-
-    let mut status = pcf.status();
-    arpeggio_sbi::merge_patch(&mut status, expected["status"].clone());
-    assert_eq!(pcf.status(), status);
-    for (path, body) in expected["resources"].as_object().unwrap() {
-        assert_eq!(&pcf.get(path).is(200).body, body);
-    }
-    // Three sessions' SMF and one application function.
-    has(&pcf.page("/metrics"), &["arpeggio_undelivered 4\n"]);
-    assert_eq!(emergency_level(&pcf), 2);
 }

@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 use super::{
     harness::*,
     mock::{Mock, PATIENCE, RUNTIME},
+    redis::{Redis, free_port, replica_at},
 };
 use crate::support::{Scratch, arpeggio, has};
 
@@ -162,6 +163,38 @@ fn tls_alone_needs_no_client_certificate_and_a_wrong_set_up_does_not_start() {
     ] {
         arpeggio(["serve", "--config", &pcf.scratch.write("wrong.toml", format!("[tls]\n{tls}"))])
             .fails(2, &parts);
+    }
+}
+
+#[test]
+fn redis_gets_a_client_certificate_alone_behind_sentinel_and_in_a_cluster() {
+    let (ours, scratch) = (Authority::new(), Scratch::new());
+    ours.equip(&scratch);
+    let [certificate, key, authority] = ["pcf.pem", "pcf.key", "ca.pem"].map(|name| scratch.path(name));
+    let tls = |port| {
+        format!(
+            "--tls-port {port} --tls-cert-file {certificate} --tls-key-file {key} --tls-ca-cert-file {authority} --tls-replication yes"
+        )
+    };
+    let [alone, sentinel, cluster, bus] = [(); 4].map(|()| free_port());
+    let _alone = Redis::start_with(&tls(alone));
+    let folder = Scratch::new();
+    folder
+        .write("s.conf", format!("sentinel monitor pcf 127.0.0.1 {alone} 1\nsentinel auth-pass pcf hunter2"));
+    let _sentinel = Redis::start_in(folder, &format!("s.conf --sentinel {}", tls(sentinel)));
+    let node = Redis::start_with(&format!(
+        "{} --tls-cluster yes --cluster-enabled yes --cluster-port {bus}",
+        tls(cluster)
+    ));
+    node.run(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+
+    for (kind, place) in
+        [("", alone.to_string()), ("+sentinel", format!("{sentinel}/pcf")), ("+cluster", cluster.to_string())]
+    {
+        let files = format!("certificate = '{certificate}'\nkey = '{key}'\n[tls]\nserver_ca = '{authority}'");
+        let pcf = replica_at(&format!("rediss{kind}://:hunter2@127.0.0.1:{place}"), 60_000, &files);
+        eventually(|| pcf.page("/readyz") == "ready\n");
+        pcf.open(IMS, json!({}));
     }
 }
 
