@@ -5,7 +5,7 @@
 use std::{
     io::{BufReader, Read, Write},
     net::TcpStream,
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     thread::{self, sleep},
     time::{Duration, Instant},
 };
@@ -23,10 +23,12 @@ use crate::{
 
 const TIME: Duration = Duration::from_secs(4);
 const CONNECTIONS: u32 = 4;
-/// Within what the server lets a connection have open, and send.
+/// Within what the server lets a connection have open.
 const STREAMS: u32 = 4000;
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
+const SETTINGS: u8 = 4;
+const WINDOW_UPDATE: u8 = 8;
 
 pub(crate) fn figures() -> Result<[Figure; 2]> {
     let peak = offer(&Running::start("memory:")?, f64::MAX, 128)?.0;
@@ -77,6 +79,15 @@ fn offer(pcf: &Running, per_second: f64, in_flight: u32) -> Result<(f64, f64)> {
     Ok((served.iter().sum::<f64>() / TIME.as_secs_f64(), sent.iter().sum::<f64>() / TIME.as_secs_f64()))
 }
 
+/// What has come back on a connection.
+#[derive(Default)]
+struct Answers {
+    all: AtomicU32,
+    served: AtomicU32,
+    /// The bytes that may be sent in all.
+    window: AtomicU64,
+}
+
 fn send(
     address: &str,
     session: &Template,
@@ -86,31 +97,33 @@ fn send(
 ) -> Result<(f64, f64)> {
     let (mut stream, mut out) = (TcpStream::connect(address)?, b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec());
     stream.set_nodelay(true)?;
-    // SETTINGS, their acknowledgement, and a WINDOW_UPDATE that lasts.
-    [(4, 0, &[][..]), (4, 1, &[]), (8, 0, &(1u32 << 30).to_be_bytes())]
-        .map(|(kind, flags, it)| frame(&mut out, kind, flags, 0, it));
+    frame(&mut out, SETTINGS, 0, 0, &[]);
+    frame(&mut out, SETTINGS, 1, 0, &[]);
+    frame(&mut out, WINDOW_UPDATE, 0, 0, &(1u32 << 30).to_be_bytes());
     // `POST`, `http`, and two literals (RFC 7541).
     let headers =
         [&[0x83, 0x86, 4, N7.len() as u8], N7.as_bytes(), &[1, address.len() as u8], address.as_bytes()]
             .concat();
-    let (answered, served, start, mut sent) = (AtomicU32::new(0), AtomicU32::new(0), Instant::now(), 0);
+    let (answers, start, mut sent, mut bytes) = (Answers::default(), Instant::now(), 0, 0);
     thread::scope(|scope| {
-        let answers = BufReader::with_capacity(1 << 16, stream.try_clone()?);
-        scope.spawn(|| count(answers, &answered, &served));
+        let reader = BufReader::with_capacity(1 << 16, stream.try_clone()?);
+        scope.spawn(|| answers.count(reader));
         while start.elapsed() < TIME {
             while f64::from(sent) < per_second * start.elapsed().as_secs_f64()
-                && sent - answered.load(Relaxed) < in_flight
+                && sent - answers.all.load(Relaxed) < in_flight
+                && bytes < answers.window.load(Relaxed)
             {
+                let body = session.of(first_ue + sent);
                 frame(&mut out, HEADERS, 4, 2 * sent + 1, &headers);
-                frame(&mut out, DATA, 1, 2 * sent + 1, session.of(first_ue + sent).as_bytes());
-                sent += 1;
+                frame(&mut out, DATA, 1, 2 * sent + 1, body.as_bytes());
+                (sent, bytes) = (sent + 1, bytes + body.len() as u64);
             }
             stream.write_all(&std::mem::take(&mut out))?;
             sleep(Duration::from_millis(1));
         }
         stream.shutdown(std::net::Shutdown::Both)
     })?;
-    Ok((served.into_inner().into(), sent.into()))
+    Ok((answers.served.into_inner().into(), sent.into()))
 }
 
 fn frame(out: &mut Vec<u8>, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
@@ -118,15 +131,20 @@ fn frame(out: &mut Vec<u8>, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
     out.extend([&length[..], &[kind, flags], &stream.to_be_bytes(), payload].concat());
 }
 
-/// Until the connection ends.
-fn count(mut answers: impl Read, answered: &AtomicU32, served: &AtomicU32) -> std::io::Result<()> {
-    let (mut head, mut payload) = ([0; 9], Vec::new());
-    loop {
-        answers.read_exact(&mut head)?;
-        let [high, middle, low, kind, ..] = head;
-        payload.resize(u32::from_be_bytes([0, high, middle, low]) as usize, 0);
-        answers.read_exact(&mut payload)?;
-        answered.fetch_add((kind == HEADERS).into(), Relaxed);
-        served.fetch_add((kind == DATA && payload.starts_with(br#"{"sessRules""#)).into(), Relaxed);
+impl Answers {
+    /// Until the connection ends.
+    fn count(&self, mut reader: impl Read) -> std::io::Result<()> {
+        let (mut head, mut payload) = ([0; 9], Vec::new());
+        loop {
+            reader.read_exact(&mut head)?;
+            let [high, middle, low, kind, _, stream @ ..] = head;
+            payload.resize(u32::from_be_bytes([0, high, middle, low]) as usize, 0);
+            reader.read_exact(&mut payload)?;
+            self.all.fetch_add((kind == HEADERS).into(), Relaxed);
+            self.served.fetch_add((kind == DATA && payload.starts_with(br#"{"sessRules""#)).into(), Relaxed);
+            if let (WINDOW_UPDATE, [0, 0, 0, 0], Some(&more)) = (kind, stream, payload.first_chunk()) {
+                self.window.fetch_add(u32::from_be_bytes(more).into(), Relaxed);
+            }
+        }
     }
 }

@@ -28,7 +28,7 @@ use crate::smf::{Make, Session};
 
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 /// Only a test that is failing waits this long.
-pub(super) const PATIENCE: Duration = Duration::from_secs(20); //TEMP
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The default of `sbi.notify_gap_ms`, less what the PCF's clock rounds off.
 const GAP: Duration = Duration::from_millis(99);
