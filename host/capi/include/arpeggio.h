@@ -8,6 +8,9 @@
 //
 // The first engine installs handlers for SIGSEGV, SIGILL and SIGFPE, which pass on the signals
 // that are not a policy's. A handler that you install later must do the same. Do not dlclose.
+//
+// A thread may block any signal. A call unblocks those three and SIGBUS while it runs, and puts
+// the thread's mask back before it returns.
 
 #ifndef ARPEGGIO_H
 #define ARPEGGIO_H
@@ -95,8 +98,9 @@ enum ArpeggioStatus arpeggio_decide_session(const struct Arpeggio *engine,
                                             int message_priority,
                                             char **text);
 
-// The same for a service on that session, from its AppSessionContext. For a patch, pass the
-// patched context and set `established`.
+// The same for a service on that session, from its AppSessionContext. For a patch, merge it into
+// the context (RFC 7396), pass the result and set `established`. A patch alone has no `servUrn`,
+// so an emergency call would get 403.
 //
 // # Safety
 //

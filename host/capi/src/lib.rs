@@ -2,6 +2,7 @@
 #![expect(unsafe_code, reason = "this is the C boundary")]
 
 mod host;
+mod signals;
 mod status;
 
 use std::{
@@ -10,8 +11,11 @@ use std::{
     path::Path,
 };
 
-use self::host::{Failure, Host, Question};
 pub use self::status::{ARPEGGIO_NO_PRIORITY, ArpeggioStatus};
+use self::{
+    host::{Failure, Host, Question},
+    signals::TrapsUnblocked,
+};
 
 /// The free stack, in bytes, that a thread needs for any function here under the default limits.
 /// A larger `engine.limits.stack_kib` adds to it. With less, a policy that recurses can abort the
@@ -125,8 +129,9 @@ pub unsafe extern "C" fn arpeggio_decide_session(
     }
 }
 
-/// The same for a service on that session, from its AppSessionContext. For a patch, pass the
-/// patched context and set `established`.
+/// The same for a service on that session, from its AppSessionContext. For a patch, merge it into
+/// the context (RFC 7396), pass the result and set `established`. A patch alone has no `servUrn`,
+/// so an emergency call would get 403.
 ///
 /// # Safety
 ///
@@ -199,7 +204,8 @@ pub unsafe extern "C" fn arpeggio_free(engine: *mut Arpeggio) {
     }
 }
 
-/// Runs `call` so that no panic leaves it, and stores its result or its error in `*text`.
+/// Runs `call` so that no panic leaves it and no trap ends the process, and stores its result or
+/// its error in `*text`.
 ///
 /// # Safety
 ///
@@ -208,6 +214,7 @@ unsafe fn guarded(
     text: *mut *mut c_char,
     call: impl FnOnce() -> Result<Option<String>, Failure>,
 ) -> ArpeggioStatus {
+    let _traps = TrapsUnblocked::new();
     let panicked =
         |_| Err(Failure(ArpeggioStatus::Internal, "a bug in Arpeggio; standard error has more".into()));
     let (status, message) = match catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(panicked) {
