@@ -46,6 +46,8 @@ pub struct MediaGrant {
     pub arp: Arp,
     /// Its traffic is not charged.
     pub free_of_charge: bool,
+    /// A standardised 5QI for its rule. With none, the PCF chooses by the kind of media.
+    pub five_qi: Option<u8>,
 }
 
 /// The grant for any [`Question`](crate::Question).
@@ -127,14 +129,18 @@ impl ServiceGrant {
 impl MediaGrant {
     /// This ARP, free of charge.
     pub const fn free(arp: Arp) -> Self {
-        Self { arp, free_of_charge: true }
+        Self { arp, free_of_charge: true, five_qi: None }
+    }
+
+    setters! {
+        with_5qi: five_qi = u8,
     }
 }
 
 /// Charged as usual.
 impl From<Arp> for MediaGrant {
     fn from(arp: Arp) -> Self {
-        Self { arp, free_of_charge: false }
+        Self { arp, free_of_charge: false, five_qi: None }
     }
 }
 
@@ -145,8 +151,10 @@ impl std::fmt::Display for Grant {
             Self::Flow(arp) => return arp.fmt(f),
             Self::Service(grant) => grant,
         };
-        let flow =
-            |media: &MediaGrant| format!("{}{}", media.arp, if media.free_of_charge { ", free" } else { "" });
+        let flow = |media: &MediaGrant| {
+            let five_qi = media.five_qi.map(|five_qi| format!(", 5QI {five_qi}")).unwrap_or_default();
+            format!("{}{}{five_qi}", media.arp, if media.free_of_charge { ", free" } else { "" })
+        };
         let mut parts: Vec<String> = grant.media.iter().map(flow).collect();
         parts.extend(grant.disclose_identities.then(|| "identities".into()));
         f.write_str(&if parts.is_empty() { "granted".into() } else { parts.join("; ") })

@@ -7,6 +7,9 @@
 #[macro_use]
 mod macros;
 
+#[doc(hidden)]
+pub mod extension;
+
 mod answer;
 mod arp;
 mod place;

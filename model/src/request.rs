@@ -43,6 +43,10 @@ pub struct Arrival {
     pub message_priority: u8,
     /// The session or service was granted before and is being changed or decided again.
     pub established: bool,
+    /// For a service: the seconds since this subscriber was last in an emergency call, if that was
+    /// within a day. An emergency centre's callback looks like any other call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since_emergency_call: Option<u32>,
 }
 
 /// A set of switch names, such as `disaster`.
@@ -102,7 +106,8 @@ impl Arrival {
 
     /// A new request with no message priority, at this time in seconds since 1970.
     pub const fn at(time: u64) -> Self {
-        Self { time, message_priority: Self::DEFAULT_MESSAGE_PRIORITY, established: false }
+        let message_priority = Self::DEFAULT_MESSAGE_PRIORITY;
+        Self { time, message_priority, established: false, since_emergency_call: None }
     }
 
     /// A new request with no message priority, at the system's time.
@@ -114,6 +119,7 @@ impl Arrival {
     setters! {
         with_message_priority: message_priority = u8,
         with_established: established = bool,
+        with_since_emergency_call: since_emergency_call = u32,
     }
 }
 

@@ -151,6 +151,19 @@ impl Media {
     pub fn is_signalling(&self) -> bool {
         self.usage == FlowUsage::AfSignalling || self.media_type == MediaType::Control
     }
+
+    /// Whether it may have this 5QI: a standardised one (TS 23.501 5.7.4), and for what an
+    /// emergency call cannot do without, one that is made for it.
+    #[doc(hidden)]
+    pub fn may_have_5qi(&self, five_qi: u8, emergency: bool) -> bool {
+        match self.media_type {
+            _ if emergency && self.is_signalling() => matches!(five_qi, 5 | 69),
+            MediaType::Audio if emergency => matches!(five_qi, 1 | 65),
+            // TS 29.512 4.2.3.9.2: the SMF would take the call for over.
+            _ if emergency && matches!(five_qi, 5 | 69) => false,
+            _ => matches!(five_qi, 1..=10 | 65..=67 | 69..=74 | 76 | 79 | 80 | 82..=90),
+        }
+    }
 }
 
 impl From<MediaType> for Media {

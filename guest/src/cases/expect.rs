@@ -11,11 +11,12 @@ use serde::Deserialize;
 pub(super) struct Expect {
     rejected: Option<String>,
     retry_after: Option<u32>,
-    /// This and the next three hold for every flow.
+    /// This and the next four hold for every flow.
     level: Option<Level>,
     may_preempt: Option<bool>,
     preemptable: Option<bool>,
     free_of_charge: Option<bool>,
+    five_qi: Option<u8>,
     /// One for each media component.
     levels: Option<Vec<Level>>,
     identities: Option<bool>,
@@ -26,12 +27,10 @@ pub(super) struct Expect {
 impl Expect {
     /// Refuses an expectation that could not fail, or not pass.
     pub(super) fn suits(&self, question: &Question) -> Result<(), &'static str> {
-        let about_service =
-            self.levels.is_some() || self.free_of_charge.is_some() || self.identities.is_some();
-        let about_flows = self.level.is_some()
-            || self.may_preempt.is_some()
-            || self.preemptable.is_some()
-            || self.free_of_charge.is_some();
+        let about_media = self.free_of_charge.is_some() || self.five_qi.is_some();
+        let about_service = about_media || self.levels.is_some() || self.identities.is_some();
+        let about_flows =
+            about_media || self.level.is_some() || self.may_preempt.is_some() || self.preemptable.is_some();
         match question {
             _ if *self == Self::default() => Err("`expect` is empty; give at least `level` or `rejected`"),
             _ if self.rejected.is_some() && (about_service || about_flows) => {
@@ -44,7 +43,9 @@ impl Expect {
                 Err("the service has no media, so no flow has a level; give it some, or expect `levels = []`")
             }
             Question::Service(_) => Ok(()),
-            _ if about_service => Err("`levels`, `free_of_charge` and `identities` need a `service`"),
+            _ if about_service => {
+                Err("`levels`, `free_of_charge`, `five_qi` and `identities` need a `service`")
+            }
             _ => Ok(()),
         }
     }
@@ -84,6 +85,7 @@ impl Expect {
                         self.free_of_charge,
                         grant.media.iter().map(|m| m.free_of_charge),
                     );
+                    rows.each("five_qi", self.five_qi.map(Some), grant.media.iter().map(|it| it.five_qi));
                     rows.each("identities", self.identities, [grant.disclose_identities]);
                 }
             }

@@ -72,6 +72,7 @@ struct Written {
     message_priority: Option<u8>,
     #[serde(default)]
     established: bool,
+    since_emergency_call: Option<u32>,
     expect: Expect,
 }
 
@@ -154,6 +155,7 @@ impl Reader<'_> {
         let mut arrival =
             written.time.map_or_else(Arrival::default, Arrival::at).with_established(written.established);
         arrival.message_priority = written.message_priority.unwrap_or(arrival.message_priority);
+        arrival.since_emergency_call = written.since_emergency_call;
         let request =
             Request::new(session, numbered(question)).with_arrival(arrival).with_switches(written.switches);
         let name = one_line(written.name.get_ref(), 200);

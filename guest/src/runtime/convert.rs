@@ -7,9 +7,11 @@ use crate::Context;
 
 impl From<wit::Context> for Context {
     fn from(context: wit::Context) -> Self {
-        let arrival = Arrival::at(context.time)
+        let mut arrival = Arrival::at(context.time)
             .with_message_priority(context.message_priority)
             .with_established(context.established);
+        let since = context.extensions.iter().find(|it| it.key == extension::SINCE_EMERGENCY_CALL);
+        arrival.since_emergency_call = since.and_then(|since| since.value.parse().ok());
         Self { arrival, switches: context.switches, ..Self::default() }
     }
 }
@@ -120,12 +122,26 @@ impl From<Answer<ServiceGrant>> for wit::ServiceAnswer {
     fn from(answer: Answer<ServiceGrant>) -> Self {
         let media =
             |media: MediaGrant| wit::MediaGrant { arp: arp(media.arp), free_of_charge: media.free_of_charge };
+        let extensions = Vec::from_iter(answer.verdict.as_ref().ok().and_then(five_qis));
         let verdict = answer.verdict.map_err(rejection).map(|grant| wit::ServiceGrant {
             media: grant.media.into_iter().map(media).collect(),
             disclose_identities: grant.disclose_identities,
         });
-        Self { verdict, reason: answer.reason.into(), extensions: Vec::new() }
+        Self { verdict, reason: answer.reason.into(), extensions }
     }
+}
+
+fn five_qis(grant: &ServiceGrant) -> Option<wit::Extension> {
+    grant.media.iter().find_map(|media| media.five_qi)?;
+    // By hand, since `Display` would add more code than the rest of a small policy has.
+    let mut value = String::new();
+    for media in &grant.media {
+        let digits = media.five_qi.map(|it| [it / 100, it / 10 % 10, it % 10]);
+        value.extend(digits.into_iter().flatten().map(|digit| char::from(b'0' + digit)));
+        value.push(',');
+    }
+    value.pop();
+    Some(wit::Extension { key: extension::FIVE_QIS.into(), value })
 }
 
 fn plmn(plmn: wit::Plmn) -> Plmn {

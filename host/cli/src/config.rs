@@ -6,8 +6,8 @@ use std::{
 };
 
 use arpeggio_engine::{TextError, sections};
-use arpeggio_pcf::RuleDefaults;
-use arpeggio_server::config::{Admin, DecisionLog, Metrics, Nrf, Rollback, Sbi, Store, Tls};
+use arpeggio_pcf::{QosReference, RuleDefaults};
+use arpeggio_server::config::{Admin, Bsf, DecisionLog, Metrics, Nrf, Rollback, Sbi, Store, Tls, Upstream};
 use arpeggio_text::Text;
 use serde::Deserialize;
 
@@ -37,11 +37,21 @@ struct File {
     sbi: Sbi,
     tls: Tls,
     nrf: Nrf,
+    bsf: Bsf,
+    upstream: Upstream,
     admin: Admin,
     metrics: Metrics,
     log: Log,
     decision_log: DecisionLog,
     store: Store,
+}
+
+/// The file again, for the one table that `RuleDefaults` passes over.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct References {
+    rules: Option<Box<Self>>,
+    qos_references: BTreeMap<String, QosReference>,
 }
 
 #[derive(Default, Deserialize)]
@@ -70,12 +80,30 @@ impl Config {
             (&mut file.engine, &file.emergency, &file.network, &file.trust),
         )?;
         let File {
-            rollback, rules, sbi, mut tls, mut store, nrf, mut admin, metrics, mut decision_log, ..
+            rollback,
+            rules,
+            sbi,
+            mut tls,
+            mut store,
+            nrf,
+            bsf,
+            upstream,
+            mut admin,
+            metrics,
+            mut decision_log,
+            ..
         } = file;
 
         if nrf.uri.is_some() && sbi.listen.ip().is_unspecified() && sbi.api_root.is_none() {
             let message = "the NRF needs an address that SMFs can reach; set `sbi.api_root`";
             return Err(text.error_at(&["sbi", "listen"], message));
+        }
+        if upstream.uri.is_none() && upstream.keep_dnns != Upstream::default().keep_dnns {
+            return Err(text.error_at(&["upstream", "keep_dnns"], "needs `upstream.uri`"));
+        }
+        if !upstream.keep_dnns.iter().all(|dnn| sections::is_dnn(dnn)) {
+            let message = "list DNNs, each of letters, digits, `-` and `.`, such as [\"ims\"]";
+            return Err(text.error_at(&["upstream", "keep_dnns"], message));
         }
         if !(0.0..=1.0).contains(&rollback.fault_rate) {
             return Err(text.error_at(&["rollback", "fault_rate"], "choose 0 to 1, such as 0.01 for 1%"));
@@ -108,6 +136,7 @@ impl Config {
         pcf.destinations =
             destinations.map_err(|error| text.error_at(&["emergency", "destinations"], error))?;
         pcf.rules = rules;
+        pcf.qos_references = text.toml::<References>()?.rules.unwrap_or_default().qos_references;
         pcf.max_sessions = sbi.max_sessions.get() as usize;
         Ok(Self {
             path: path.map(Into::into),
@@ -125,6 +154,8 @@ impl Config {
                 admin,
                 metrics,
                 nrf,
+                bsf,
+                upstream,
                 rollback,
                 decision_log,
             },

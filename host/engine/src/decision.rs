@@ -71,6 +71,9 @@ pub enum Breach {
         "the policy kept back an emergency caller's identities, which TS 29.514 4.2.2.18 gives on request"
     )]
     IdentitiesWithheld,
+    /// TS 23.501 5.7.4.
+    #[error("the policy gave 5QI {0}, which is not standardised or does not suit an emergency call's media")]
+    FiveQi(u8),
 }
 
 /// Why a policy gave no usable answer.
@@ -145,6 +148,7 @@ impl DecidedBy {
         "emergency-floor",
         "emergency-preemptable",
         "identities-withheld",
+        "unsuitable-5qi",
     ];
 
     /// Whether this is cause to refuse a policy, or to roll it back.
@@ -184,6 +188,7 @@ impl DecidedBy {
             Self::Guard(Breach::BelowFloor { .. }) => "emergency-floor",
             Self::Guard(Breach::Preemptable) => "emergency-preemptable",
             Self::Guard(Breach::IdentitiesWithheld) => "identities-withheld",
+            Self::Guard(Breach::FiveQi(_)) => "unsuitable-5qi",
             Self::Fallback(Fault::Panic | Fault::OutOfBounds | Fault::Trap(_)) => "trap",
             Self::Fallback(Fault::Fuel) => "fuel",
             Self::Fallback(Fault::Stack) => "stack",

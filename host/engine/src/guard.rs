@@ -39,7 +39,10 @@ impl Guards<'_> {
             let required = Answer::reject(Rejection::UNAUTHORIZED_NON_EMERGENCY_SESSION, reason);
             return mandatory(outcome, required, Breach::NonEmergencyService);
         }
-        let protect = |grant: &mut _| if emergency { self.protect_call(service, grant) } else { None };
+        let protect = |grant: &mut _| {
+            let unsuitable = leave_unsuitable_5qis(service, grant);
+            unsuitable.or(if emergency { self.protect_call(service, grant) } else { None })
+        };
         let (answer, decided_by) = self.grantable(outcome, emergency, protect, || {
             let arp = self.fallback_arp(emergency);
             if emergency {
@@ -144,6 +147,13 @@ impl Guards<'_> {
             false => Arp::yielding(self.config.reserved_levels.step_aside(Level::ORDINARY)),
         }
     }
+}
+
+fn leave_unsuitable_5qis(service: &Service, grant: &mut ServiceGrant) -> Option<Breach> {
+    let unsuitable = |(media, granted): (&Media, &mut MediaGrant)| {
+        granted.five_qi.take_if(|&mut five_qi| !media.may_have_5qi(five_qi, service.is_emergency()))
+    };
+    service.media.iter().zip(&mut grant.media).filter_map(unsuitable).min().map(Breach::FiveQi)
 }
 
 /// Guards a request that the standard rejects, with the cause that it names.

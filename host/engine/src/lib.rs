@@ -12,7 +12,7 @@
 //! Everything is synchronous and can be shared between threads. A thread that decides needs
 //! [`Limits::stack_kib`] of free stack, and 64 KiB more. The first loader installs process-wide
 //! handlers for SIGSEGV, SIGILL and SIGFPE, which pass on the signals that are not a policy's; a
-//! handler that is installed later must do the same.
+//! handler that is installed later must do the same, and a thread that decides must not block them.
 
 #[doc(hidden)]
 pub mod sections;

@@ -71,7 +71,11 @@ impl Policy {
     pub(crate) fn session(&self, session: &Session, arrival: Arrival, switches: &Switches) -> Decision<Arp> {
         let declared = self.declared(switches);
         let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            lift::flow(callee.session(store, lower::session(session), lower::context(arrival, &declared))?)
+            lift::flow(callee.session(
+                store,
+                lower::session(session),
+                lower::context(arrival, &declared, &[]),
+            )?)
         });
         self.decision(self.guards(session).session(outcome), switches, fuel)
     }
@@ -85,8 +89,12 @@ impl Policy {
     ) -> Decision<ServiceGrant> {
         let declared = self.declared(switches);
         let media: Vec<_> = service.media.iter().map(lower::media).collect();
+        let since = arrival.since_emergency_call.map(|seconds| seconds.to_string());
+        let since = since
+            .as_ref()
+            .map(|value| crate::wit::ExtensionParam { key: extension::SINCE_EMERGENCY_CALL, value });
         let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            let context = lower::context(arrival, &declared);
+            let context = lower::context(arrival, &declared, since.as_slice());
             let answer =
                 callee.service(store, lower::session(session), lower::service(service, &media), context)?;
             lift::service(answer, media.len())
@@ -103,7 +111,7 @@ impl Policy {
     ) -> Decision<Arp> {
         let declared = self.declared(switches);
         let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            let context = lower::context(arrival, &declared);
+            let context = lower::context(arrival, &declared, &[]);
             lift::flow(callee.ue_request(
                 store,
                 lower::session(session),

@@ -32,6 +32,8 @@ struct MediaReport {
     med_comp_n: u32,
     free_of_charge: bool,
     arp: Arp,
+    #[serde(rename = "5qi", skip_serializing_if = "Option::is_none")]
+    five_qi: Option<u8>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -63,6 +65,7 @@ impl<'a> Report<'a> {
                     med_comp_n: media.number,
                     free_of_charge: grant.free_of_charge,
                     arp: grant.arp,
+                    five_qi: grant.five_qi,
                 });
                 report.media = Some(media.collect());
                 report.ue_ids = UeIdentityInfo::of(&request.session)

@@ -53,10 +53,7 @@ pub fn resolve(
         return Err(text.error_at(&["engine", "limits", key], error));
     }
     // A typo here would quietly make every emergency session an ordinary one.
-    let is_dnn = |dnn: &String| {
-        !dnn.is_empty() && dnn.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
-    };
-    if emergency.dnns.as_ref().is_some_and(|dnns| dnns.is_empty() || !dnns.iter().all(is_dnn)) {
+    if emergency.dnns.as_ref().is_some_and(|dnns| dnns.is_empty() || !dnns.iter().all(|dnn| is_dnn(dnn))) {
         let message = "list one DNN or more, each of letters, digits, `-` and `.`, such as [\"sos\"]";
         return Err(text.error_at(&["emergency", "dnns"], message));
     }
@@ -86,6 +83,10 @@ pub fn resolve(
         limits: engine.limits,
         trusted_keys,
     })
+}
+
+pub fn is_dnn(dnn: &str) -> bool {
+    !dnn.is_empty() && dnn.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
 /// A key itself, or the path of its file.

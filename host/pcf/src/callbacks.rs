@@ -1,6 +1,6 @@
 //! Takes the answers to callbacks, and starts those that have waited.
 
-use crate::{Callback, Decide, Delivery, Pcf, delivery::Pace, message::Effects, session::Association};
+use crate::{Callback, Decide, Delivery, Pcf, Peer, delivery::Pace, message::Effects, session::Association};
 
 impl<D: Decide> Pcf<D> {
     /// Takes the outcome of a callback at `time`, and returns the callbacks that are due next.
@@ -32,13 +32,20 @@ impl<D: Decide> Pcf<D> {
         let round = self.round(time, false);
         self.table.schedule.note(callback, delivery, round.now);
         let Some(entry) = self.table.get(callback.session) else { return Effects::default() };
-        let finish = |association: &mut Association| match &callback.step {
-            Some(step) => association.smf_answered(callback, step, delivery, &round),
-            None => association.outbox.af.answered(
-                callback.turn,
-                delivery.is_trouble().then(|| delivery.retry_after()),
-                round.now,
-            ),
+        let finish = |association: &mut Association| {
+            let failure = delivery.is_trouble().then(|| delivery.retry_after());
+            let was_awaited = match &callback.step {
+                Some(step) => association.smf_answered(callback, step, delivery, &round),
+                None => association.outbox.af.answered(callback.turn, failure, round.now),
+            };
+            match (callback.peer, delivery) {
+                (Peer::Smf, Delivery::Answered(200, body)) if was_awaited => {
+                    self.take_camping_report(association, body, &round);
+                }
+                (Peer::Bsf, _) if was_awaited && failure.is_none() => association.bsf_answered(delivery),
+                _ => {}
+            }
+            was_awaited
         };
         self.change(&entry, &round, finish, |&has_changed| has_changed).1
     }

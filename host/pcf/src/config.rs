@@ -1,11 +1,14 @@
-use std::num::NonZeroU8;
+use std::{collections::BTreeMap, num::NonZeroU8};
 
-use arpeggio_engine::model::ValueError;
+use arpeggio_engine::model::{Media, ValueError};
 use arpeggio_sbi::{BitRate, common::Ambr, parse_prefix};
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de::IgnoredAny};
 
-use crate::{AllowList, session::MAX_FILTERS};
+use crate::{
+    AllowList,
+    session::{MAX_FILTERS, is_guaranteed, is_voice},
+};
 
 /// What NGAP can carry.
 const MAX_BIT_RATE: u64 = 4_000_000_000_000;
@@ -26,6 +29,25 @@ pub struct Config {
     /// Where callbacks may go. A request that names another host is refused, unless it is about
     /// an emergency: check each callback's URI before sending it. Default: anywhere.
     pub callback_hosts: AllowList,
+    /// What each `qosReference` stands for. Any other is ignored. Default: none.
+    pub qos_references: BTreeMap<String, QosReference>,
+    /// The API root of a BSF.
+    #[doc(hidden)]
+    pub bsf: Option<String>,
+}
+
+/// A 5QI, and rates that stand in for those of the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "WrittenReference")]
+pub struct QosReference(pub(crate) WrittenReference);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as { 5qi = 1, max_bit_rate = \"64 Kbps\" }")]
+pub(crate) struct WrittenReference {
+    #[serde(rename = "5qi", alias = "five_qi")]
+    pub(crate) five_qi: u8,
+    pub(crate) max_bit_rate: Option<BitRate>,
+    pub(crate) guaranteed_bit_rate: Option<BitRate>,
 }
 
 /// Up to 15 addresses or prefixes, such as those of the P-CSCF and DNS.
@@ -57,6 +79,16 @@ pub struct RuleDefaults {
     /// How many rules of a session the SMF is sure to take. An emergency's voice is kept among
     /// them. Default: 3, as Open5GS drops any more without a word.
     pub smf_capacity: NonZeroU8,
+    /// A patch that repeats the whole service removes the media that it leaves out, as Kamailio
+    /// means it. Default: no, as in any merge patch.
+    pub drop_omitted_media: bool,
+    /// It shares their table in a file, but is [`Config::qos_references`].
+    #[serde(deserialize_with = "skip")]
+    qos_references: (),
+}
+
+fn skip<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {
+    IgnoredAny::deserialize(deserializer).map(drop)
 }
 
 /// A set of 5QIs.
@@ -72,6 +104,8 @@ impl Default for Config {
             max_sessions: 2_000_000,
             first_id: 1,
             callback_hosts: AllowList::default(),
+            qos_references: BTreeMap::new(),
+            bsf: None,
         }
     }
 }
@@ -88,6 +122,8 @@ impl Default for RuleDefaults {
             ue_5qis: vec![1, 2, 3, 4, 6, 7, 8, 9].into(),
             ue_max_bit_rate: BitRate(2_000_000),
             smf_capacity: NonZeroU8::MIN.saturating_add(2),
+            drop_omitted_media: false,
+            qos_references: (),
         }
     }
 }
@@ -95,9 +131,9 @@ impl Default for RuleDefaults {
 impl RuleDefaults {
     /// The usual and the highest rate for a flow of this 5QI.
     pub(crate) fn rates_for(&self, five_qi: u8) -> (u64, u64) {
-        let pick = |rules: &Self| match five_qi {
-            1 => (rules.audio_bit_rate, rules.max_audio_bit_rate),
-            _ => (rules.video_bit_rate, rules.max_video_bit_rate),
+        let pick = |rules: &Self| match is_voice(five_qi) {
+            true => (rules.audio_bit_rate, rules.max_audio_bit_rate),
+            false => (rules.video_bit_rate, rules.max_video_bit_rate),
         };
         let ((usual, most), shipped) = (pick(self), || pick(&Self::default()));
         let most = usable(most).unwrap_or_else(|| shipped().1.0).min(MAX_BIT_RATE);
@@ -116,6 +152,39 @@ impl RuleDefaults {
 /// `rate`, unless no speech codec fits it with the headers of its packets.
 pub(crate) fn usable(rate: BitRate) -> Option<u64> {
     Some(rate.0).filter(|&rate| rate >= 8_000)
+}
+
+impl QosReference {
+    /// Rates are the same each way, and need a 5QI that guarantees one.
+    pub fn new(
+        five_qi: u8,
+        maximum: Option<BitRate>,
+        guaranteed: Option<BitRate>,
+    ) -> Result<Self, ValueError> {
+        if !Media::default().may_have_5qi(five_qi, false) {
+            return Err(ValueError::new(five_qi, "a standardised 5QI (TS 23.501 5.7.4)"));
+        } else if maximum.or(guaranteed).is_some() && !is_guaranteed(five_qi) {
+            return Err(ValueError::new(
+                five_qi,
+                "a 5QI with a guaranteed bit rate, so it can have no rates",
+            ));
+        } else if let Some(rate) =
+            [maximum, guaranteed].into_iter().flatten().find(|&it| usable(it).is_none())
+        {
+            return Err(ValueError::new(rate, "a bit rate of 8 Kbps or more"));
+        } else if let Some(rate) = guaranteed.filter(|rate| maximum.is_some_and(|most| rate.0 > most.0)) {
+            return Err(ValueError::new(rate, "a guaranteed bit rate within the maximum"));
+        }
+        Ok(Self(WrittenReference { five_qi, max_bit_rate: maximum, guaranteed_bit_rate: guaranteed }))
+    }
+}
+
+impl TryFrom<WrittenReference> for QosReference {
+    type Error = ValueError;
+
+    fn try_from(written: WrittenReference) -> Result<Self, ValueError> {
+        Self::new(written.five_qi, written.max_bit_rate, written.guaranteed_bit_rate)
+    }
 }
 
 impl FiveQis {

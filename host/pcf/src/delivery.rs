@@ -4,6 +4,7 @@
 //! confirmed, and each notification is cut from the difference when it is about to go.
 
 mod answer;
+mod binding;
 mod callback;
 mod dispatch;
 mod outbox;

@@ -43,7 +43,7 @@ pub use arpeggio_sbi::{BitRate, common::ProblemDetails};
 
 pub use self::{
     allow_list::AllowList,
-    config::{Config, Destinations, FiveQis, RuleDefaults},
+    config::{Config, Destinations, FiveQis, QosReference, RuleDefaults},
     decide::Decide,
     delivery::{Callback, Delivery, Peer},
     message::{MAX_BODY, Message, Operation, Reply},

@@ -93,6 +93,7 @@ pub enum Operation {
     DeleteAppSession,
     Subscribe,
     Unsubscribe,
+    RestorePcscf,
 }
 
 impl<'a> Message<'a> {
@@ -136,6 +137,7 @@ impl<'a> Message<'a> {
             (true, _, Some("update")) => &[("POST", UpdateSmPolicy)],
             (true, _, Some("delete")) => &[("POST", DeleteSmPolicy)],
             (false, None, _) => &[("POST", CreateAppSession)],
+            (false, Some("pcscf-restoration"), None) => &[("POST", RestorePcscf)],
             (false, _, None) => &[("GET", GetAppSession), ("PATCH", PatchAppSession)],
             (false, _, Some("delete")) => &[("POST", DeleteAppSession)],
             (false, _, Some("events-subscription")) => &[("PUT", Subscribe), ("DELETE", Unsubscribe)],
@@ -165,6 +167,7 @@ impl Operation {
         Self::DeleteAppSession,
         Self::Subscribe,
         Self::Unsubscribe,
+        Self::RestorePcscf,
     ];
 
     /// A fixed name for logs and metrics, such as `n7_create`.
@@ -180,6 +183,7 @@ impl Operation {
             Self::DeleteAppSession => "n5_delete",
             Self::Subscribe => "n5_subscribe",
             Self::Unsubscribe => "n5_unsubscribe",
+            Self::RestorePcscf => "n5_pcscf_restoration",
         }
     }
 }

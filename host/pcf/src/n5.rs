@@ -6,9 +6,12 @@ mod binding;
 mod context;
 mod create;
 mod flows;
+mod forking;
 mod media;
 mod patch;
 mod rates;
+mod restoration;
 mod room;
+mod subscription;
 
 pub(crate) use self::{action::Action, context::not_found, create::Create, patch::Patch};

@@ -78,11 +78,14 @@ impl<D: Decide> Pcf<D> {
 
     fn decide_service_again(&self, association: &mut Association, id: u64, envelope: &Envelope) {
         let Association { apps, rules, session, outbox, .. } = association;
-        let Some(app) = apps.iter().find(|app| app.id == id) else { return };
-        let service = self.network.service(session, &app.read());
-        match sound(self.decider.service(session, &service, at_priority(envelope.arrival, app.priority))) {
+        let Some(app) = apps.iter_mut().find(|app| app.id == id) else { return };
+        let (data, mut arrival) = (app.read(), at_priority(envelope.arrival, app.priority));
+        arrival.since_emergency_call = app.since_emergency_call;
+        let service = self.network.service(session, &data);
+        match sound(self.decider.service(session, &service, arrival)) {
             // Only the rules that it has: one that the SMF could not install stays out.
             Some(Ok(grant)) => {
+                app.raise = app.raise.and_then(|_| self.raise(session, &data, &grant, arrival));
                 for (media, granted) in service.media.iter().zip(grant.media) {
                     let is_its = |spec: &&mut Spec| matches!(spec.owner, Owner::Media { app, component, .. } if (app, component) == (id, media.number));
                     for spec in rules.iter_mut().map(|rule| &mut rule.spec).filter(is_its) {
@@ -93,7 +96,8 @@ impl<D: Decide> Pcf<D> {
                 }
             }
             Some(Err(_)) if app.class != Class::Emergency => {
-                if rules.extract_if(.., |rule| rule.spec.owner.is_app(id)).count() > 0 {
+                let was_raising = app.raise.take().is_some();
+                if rules.extract_if(.., |rule| rule.spec.owner.is_app(id)).count() > 0 || was_raising {
                     outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
                 }
             }

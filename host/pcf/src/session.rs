@@ -3,26 +3,32 @@
 mod addresses;
 mod app;
 mod association;
+mod changes;
 mod default;
 mod envelope;
+mod events;
 mod key;
 mod lane;
+mod news;
 mod rule;
 mod to_af;
 mod to_smf;
 
 pub(crate) use self::{
     addresses::{Addresses, MAX_PREFIXES},
-    app::App,
-    association::{Association, DefaultFlowUsage, Outbox},
+    app::{App, Raise},
+    association::{Association, DefaultFlowUsage, Outbox, Registered},
+    changes::{Changes, DefaultFlow, Wanted},
     default::is_default,
-    envelope::{Class, EMERGENCY_PRIORITY, Envelope, REPEAT_SECONDS},
-    key::{Fingerprint, Key, SmfRun, fingerprint, owner_of},
+    envelope::{Class, Envelope, REPEAT_SECONDS},
+    events::{Event, Events, Interest},
+    key::{Fingerprint, Key, SmfRun, fingerprint, owner_of, owners_of},
     lane::{Lane, Turn, honoured, pause},
+    news::{News, charging_id, is_of_session},
     rule::{
-        BEST_EFFORT_5QI, Changes, DefaultFlow, IMS_SIGNALLING_5QI, MAX_FILTERS, MAX_RULES, Owner, Rule, Spec,
-        Wanted, is_guaranteed, is_within_limits,
+        BEST_EFFORT_5QI, IMS_SIGNALLING_5QI, MAX_FILTERS, MAX_RULES, Owner, Rule, Spec, is_guaranteed,
+        is_signalling, is_voice, is_within_limits,
     },
-    to_af::{Notice, ToAf, below},
+    to_af::{BSF, Notice, ToAf, below},
     to_smf::{Footprint, Held, Pending, State, Step, ToSmf},
 };

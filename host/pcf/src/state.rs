@@ -13,7 +13,7 @@ use crate::{
     Config, Counts, Decide,
     delivery::{Post, Round},
     message::Effects,
-    session::{Association, Class},
+    session::{Association, Class, owners_of},
     table::{Entry, Journal, Receipt, Table},
 };
 
@@ -97,6 +97,7 @@ impl<D: Decide> Pcf<D> {
                 .as_ref()
                 .filter(|_| !association.is_finished() || association.progress.is_some());
             let was_emergency = association.class() == Class::Emergency;
+            let had_call = was_emergency && association.has_emergency_call(None);
             let was_behind = association.open_outbox();
             let outcome = procedure(association);
             if !has_changed(&outcome) {
@@ -105,11 +106,31 @@ impl<D: Decide> Pcf<D> {
                 }
                 return (outcome, Effects::default());
             }
+            if had_call || association.has_emergency_call(None) {
+                association.emergency_call = association.emergency_call.max(Some(round.seconds()));
+            }
             let callbacks = association.dispatch(round);
             let receipts =
                 Vec::from_iter(journal.map(|journal| journal.note(entry, association, was_emergency)));
             (outcome, Effects { callbacks, receipts })
         })
+    }
+
+    /// Notes an emergency call in its subscriber's other sessions too, where a restart finds it. No
+    /// answer waits for that to be saved.
+    pub(crate) fn remember_caller(&self, entry: &Entry) {
+        let (supi, time) = {
+            let association = entry.lock();
+            (association.session.supi.clone(), association.emergency_call)
+        };
+        let Some(supi) = supi.filter(|_| time.is_some() && self.journal.is_some()) else { return };
+        for other in owners_of(&supi).flat_map(|owner| self.table.find(&owner)) {
+            let mut association = other.lock();
+            if association.emergency_call < time {
+                association.emergency_call = time;
+                self.journal.as_ref().map(|journal| journal.note(&other, &mut association, false));
+            }
+        }
     }
 
     /// Has a session saved as it stands.

@@ -139,7 +139,10 @@ impl Network {
         let mut service = Service::default();
         service.urn = request.urn().or_else(|| assume_sos.then(|| "sos".into()));
         service.af_app_id = stated(request.af_app_id.as_ref());
-        service.mps_id = stated(request.mps_id.as_ref());
+        service.mps_id = match request.enables_mps() {
+            Some(false) => None,
+            enables => stated(request.mps_id.as_ref()).or_else(|| enables.and(request.mps_action.clone())),
+        };
         service.mcs_id = stated(request.mcs_id.as_ref());
         service.mcptt_id = stated(request.mcptt_id.as_ref());
         service.mc_video_id = stated(request.mc_video_id.as_ref());

@@ -18,6 +18,11 @@ impl Features {
         let bit = |number: &u8| 1u128.checked_shl(number.checked_sub(1)?.into());
         Self(numbers.iter().filter_map(bit).fold(0, |bits, bit| bits | bit))
     }
+
+    /// Whether it has the feature with this number.
+    pub fn has(self, number: u8) -> bool {
+        (self & Self::of(&[number])).0 != 0
+    }
 }
 
 /// What both sides support (TS 29.500 6.6.2).

@@ -39,6 +39,7 @@ pub struct AppSessionContextReqData {
     pub mcptt_id: Option<String>,
     pub mc_video_id: Option<String>,
     pub res_prio: Option<String>,
+    pub mps_action: Option<String>,
     /// Kamailio's keys differ from the numbers inside. A patch removes an entry with `null`.
     #[serde(default, deserialize_with = "unique")]
     pub med_components: Option<BTreeMap<String, Option<MediaComponent>>>,
@@ -50,6 +51,7 @@ pub struct AppSessionContextReqData {
 pub struct MediaComponent {
     pub med_comp_n: Option<u32>,
     pub med_type: Option<MediaType>,
+    pub qos_reference: Option<String>,
     pub f_status: Option<String>,
     pub mar_bw_ul: Option<BitRate>,
     pub mar_bw_dl: Option<BitRate>,
@@ -71,6 +73,7 @@ pub struct MediaSubComponent {
     pub f_status: Option<String>,
     pub f_descs: Option<Vec<String>>,
     pub flow_usage: Option<FlowUsage>,
+    pub af_sig_protocol: Option<String>,
     pub mar_bw_ul: Option<BitRate>,
     pub mar_bw_dl: Option<BitRate>,
 }
@@ -80,14 +83,16 @@ pub struct MediaSubComponent {
 #[non_exhaustive]
 pub struct EventsSubscReqData {
     pub events: Vec<AfEventSubscription>,
+    pub req_anis: Option<Vec<String>>,
     pub notif_uri: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(expecting = "an object")]
+#[serde(rename_all = "camelCase", expecting = "an object")]
 #[non_exhaustive]
 pub struct AfEventSubscription {
     pub event: String,
+    pub notif_method: Option<String>,
 }
 
 /// An entry of `ueIds`.
@@ -118,10 +123,12 @@ impl Body for EventsSubscReqData {
 }
 
 impl AppSessionContextReqData {
-    /// Whether the application function subscribes to this event.
-    pub fn subscribes_to(&self, event: &str) -> bool {
-        let mut events = self.ev_subsc.iter().flat_map(|subscription| &subscription.events);
-        events.any(|to| to.event.eq_ignore_ascii_case(event))
+    /// Whether its `mpsAction` turns priority on or off, if it has one (TS 29.514 4.2.2.12).
+    pub fn enables_mps(&self) -> Option<bool> {
+        match self.mps_action.as_ref()?.to_ascii_uppercase() {
+            action if action.contains("ENABLE_MPS") => Some(true),
+            action => action.contains("DISABLE_MPS").then_some(false),
+        }
     }
 
     /// `servUrn`, without what a routing script has left around an `sos` URN when it copied a SIP

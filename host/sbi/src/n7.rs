@@ -68,6 +68,7 @@ pub struct SmPolicyUpdateContextData {
     pub multi_rel_ipv6_prefixes: Option<Vec<Ipv6Prefix>>,
     pub num_of_pack_filter: Option<u32>,
     pub ip_domain: Option<String>,
+    pub qos_flow_usage: Option<String>,
     pub rule_reports: Option<Vec<RuleReport>>,
     pub ue_init_res_req: Option<UeInitiatedResourceRequest>,
     /// Present only in other bodies, which would otherwise pass for an empty update.
@@ -101,6 +102,7 @@ pub struct RuleReport {
     pub pcc_rule_ids: Vec<String>,
     pub rule_status: String,
     pub failure_code: Option<String>,
+    pub ran_nas_rel_causes: Option<Value>,
 }
 
 /// What an answer to a notification may hold: a `PartialSuccessReport`, an `ErrorReport` or a
@@ -142,7 +144,7 @@ impl Outcome {
     }
 }
 
-/// The body of a delete, of which nothing is needed.
+/// The body of a delete, of which every member is optional.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[non_exhaustive]
 pub struct SmPolicyDeleteData {}

@@ -22,10 +22,12 @@ pub struct SmPolicyDecision {
     pub traff_cont_decs: BTreeMap<String, Option<TrafficControlData>>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub chg_decs: BTreeMap<String, Option<ChargingData>>,
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    pub policy_ctrl_req_triggers: &'static [&'static str],
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub last_req_rule_data: Option<[RequestedRuleData; 1]>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub policy_ctrl_req_triggers: Vec<&'static str>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub last_req_rule_data: Vec<RequestedRuleData>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub pcscf_rest_indication: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub qos_flow_usage: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -60,6 +62,8 @@ pub struct PccRule {
     pub pcc_rule_id: String,
     pub precedence: u8,
     pub flow_infos: Vec<FlowInformation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub af_sig_protocol: Option<&'static str>,
     pub ref_qos_data: [String; 1],
     pub ref_tc_data: [String; 1],
     /// A rule without it is not charged (TS 29.512 5.6.2.6, note 7).
@@ -85,6 +89,8 @@ pub struct QosData {
     pub arp: Arp,
     #[serde(flatten)]
     pub rates: Option<Rates>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub qnc: Option<bool>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub def_qos_flow_indication: bool,
 }
@@ -128,5 +134,5 @@ pub struct ChargingData {
 #[serde(rename_all = "camelCase")]
 pub struct RequestedRuleData {
     pub ref_pcc_rule_ids: Vec<String>,
-    pub req_data: [&'static str; 1],
+    pub req_data: Vec<&'static str>,
 }

@@ -17,17 +17,18 @@ use crate::{
 pub(crate) const REPEATED: &str = "is a duplicate field, which leaves two readings";
 
 /// The members that are read. One that is misspelt would otherwise count as unknown.
-const MEMBERS: &str = "5qi accessType addIpv6AddrPrefixes addRelIpv6AddrPrefixes afAppId afReqData arp \
-    ascReqData cause dnn downlink ecgi error eutraCellId eutraLocation evSubsc event events fDescs fStatus \
-    failureCause failureCode flowDirection flowUsage gbrDl gbrUl gpsi invalidSupi ipDomain ipv4Address \
-    ipv4FrameRouteList ipv6AddressPrefix ipv6FrameRouteList marBwDl marBwUl mcVideoId mcc mcpttId mcsId \
-    medCompN medComponents medSubComps medType mirBwDl mirBwUl mnc mpsId multiIpv6Prefixes \
-    multiRelIpv6Prefixes n3gaLocation n3gppTai ncgi notifUri notificationUri nrCellId nrLocation \
-    numOfPackFilter packFiltCont packFiltId packFiltInfo pccRuleId pccRuleIds pduSessionId pduSessionType pei \
-    plmnId preemptCap preemptVuln priorityLevel qosFlowUsage ratType recoveryTime relIpv4Address \
-    relIpv6AddressPrefix repPolicyCtrlReqTriggers reqQos resPrio rrBw rsBw ruleOp ruleReports ruleStatus sd \
-    servUrn servingNetwork sliceInfo smfId sst subsDefQos subsSessAmbr supi suppFeat tac tai ueInitResReq \
-    ueIpv4 ueIpv6 ueMac uplink userLocationInfo";
+const MEMBERS: &str = "5qi accessType addIpv6AddrPrefixes addRelIpv6AddrPrefixes afAppId afReqData \
+    afSigProtocol arp ascReqData cause dnn downlink ecgi error eutraCellId eutraLocation evSubsc event \
+    events fDescs fStatus failureCause failureCode flowDirection flowUsage gbrDl gbrUl gpsi invalidSupi \
+    ipDomain ipv4Address ipv4FrameRouteList ipv6AddressPrefix ipv6FrameRouteList marBwDl marBwUl mcVideoId \
+    mcc mcpttId mcsId medCompN medComponents medSubComps medType mirBwDl mirBwUl mnc mpsAction mpsId \
+    multiIpv6Prefixes multiRelIpv6Prefixes n3gaLocation n3gppTai ncgi notifMethod notifUri notificationUri \
+    nrCellId nrLocation numOfPackFilter packFiltCont packFiltId packFiltInfo pccRuleId pccRuleIds \
+    pduSessRelCause pduSessionId pduSessionType pei plmnId preemptCap preemptVuln priorityLevel qncReports \
+    qosFlowUsage qosReference ranNasRelCauses ratType recoveryTime relIpv4Address relIpv6AddressPrefix \
+    repPolicyCtrlReqTriggers reqAnis reqQos resPrio rrBw rsBw ruleOp ruleReports ruleStatus sd servUrn \
+    servingNetwork sipForkInd sliceInfo smfId sst subsDefQos subsSessAmbr supi suppFeat tac tai ueInitResReq \
+    ueIpv4 ueIpv6 ueMac ueTimeZone uplink userLocationInfo";
 
 /// Sorted by [`fold`].
 static BY_FOLD: LazyLock<Vec<(u64, &str)>> = LazyLock::new(|| {

@@ -27,6 +27,8 @@ pub struct Config {
     pub admin: Admin,
     pub metrics: Metrics,
     pub nrf: Nrf,
+    pub bsf: Bsf,
+    pub upstream: Upstream,
     pub rollback: Rollback,
     pub decision_log: DecisionLog,
 }
@@ -81,6 +83,19 @@ pub struct Metrics {
 pub struct Nrf {
     pub uri: Option<ApiRoot>,
     pub instance_id: Option<uuid::Uuid>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Bsf {
+    pub uri: Option<ApiRoot>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Upstream {
+    pub uri: Option<ApiRoot>,
+    pub keep_dnns: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -180,6 +195,12 @@ impl Default for Store {
             certificate: None,
             key: None,
         }
+    }
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self { uri: None, keep_dnns: vec!["ims".into()] }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The service interface: N7 and N5.
 
+mod exchange;
 mod http;
 mod overload;
 mod requests;

@@ -16,7 +16,7 @@ use crate::{
     common::{Listener, Problems, Watch, random},
     control::{Control, Deployment, First, Reapplier, Socket},
     deciding::Observed,
-    outbound::{Client, Courier, Registration},
+    outbound::{Client, Courier, Registration, Upstream},
     pages::Pages,
     sbi::{Front, Service},
     state::State,
@@ -66,6 +66,7 @@ impl Server {
         let usual_hosts =
             if config.sbi.is_on_loopback() { AllowList::loopback() } else { AllowList::default() };
         config.pcf.callback_hosts = config.sbi.callback_hosts.clone().unwrap_or(usual_hosts);
+        config.pcf.bsf = config.bsf.uri.as_ref().map(ToString::to_string);
 
         let (metrics, problems) = (Arc::new(Metrics::default()), Arc::new(Problems::default()));
         let certificates = Watch::new(config.tls.files().map(|file| file.clone()).collect());
@@ -94,7 +95,12 @@ impl Server {
         let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), config.rollback));
         let reapplier = Reapplier::new(state.clone(), courier.clone(), config.sbi.reapply_per_s);
         let front = Arc::new(Front {
-            service: Arc::new(Service::new(state.clone(), courier.clone(), config.sbi.max_pending)),
+            service: Arc::new(Service::new(
+                state.clone(),
+                courier.clone(),
+                Upstream::new(&config, client.clone()),
+                config.sbi.max_pending,
+            )),
             tls: tls.clone(),
             api_root: config.sbi.api_root.clone(),
             metrics: metrics.clone(),

@@ -84,6 +84,26 @@ pub(crate) struct Traffic {
     pub(crate) res_prio: Option<ResPrio>,
     pub(crate) supi_prefix: Option<String>,
     pub(crate) roamer_plmn: Option<Plmn>,
+    pub(crate) redial: Option<Redial>,
+}
+
+/// What a caller does who does not get through.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table such as { times = 3 }")]
+pub(crate) struct Redial {
+    pub(crate) times: u32,
+    /// The mean pause.
+    pub(crate) after_s: f64,
+    /// The shares of handsets that wait out a `Retry-After`, and of callers who leave out their
+    /// video after a rejection.
+    pub(crate) honour_retry_after: f64,
+    pub(crate) drop_video: f64,
+}
+
+impl Default for Redial {
+    fn default() -> Self {
+        Self { times: 3, after_s: 10.0, honour_retry_after: 1.0, drop_video: 0.0 }
+    }
 }
 
 #[derive(Clone, Deserialize)]
@@ -295,6 +315,13 @@ impl Scenario {
         }
         for (key, is_set) in [("without_sim", without_sim > 0.0), ("callbacks", callbacks > 0.0)] {
             at.require(key, is_emergency || !is_set, "only emergency traffic can have this")?;
+        }
+        if let Some(redial) = traffic.redial {
+            let at = at.table("redial");
+            at.within("times", redial.times, 0..=100)?;
+            at.within("after_s", redial.after_s, 0.001..=86_400.0)?;
+            at.within("honour_retry_after", redial.honour_retry_after, 0.0..=1.0)?;
+            at.within("drop_video", redial.drop_video, 0.0..=1.0)?;
         }
         let urn_fits = traffic.urn.as_ref().is_none_or(|urn| urn.is_emergency() == is_emergency);
         at.require("urn", urn_fits, "emergency traffic has an sos URN, and no other has")?;

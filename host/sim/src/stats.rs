@@ -36,7 +36,10 @@ pub struct Results {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Row {
     pub(crate) kind: Kind,
+    /// Each has made one attempt or more, and connected once at most.
+    callers: u64,
     pub(crate) attempts: u64,
+    pub(crate) redials: u64,
     pub(crate) connected: u64,
     pub(crate) blocked: u64,
     pub(crate) rejected: u64,
@@ -185,6 +188,7 @@ impl Results {
     }
 
     pub(crate) fn conclude(&mut self, scenario: &Scenario) {
+        self.traffic.iter_mut().for_each(|row| row.callers = row.attempts.saturating_sub(row.redials));
         for expectation in &scenario.expectations {
             for (key, bound) in expectation.bounds() {
                 let Some(row) = self.row(expectation.kind) else { continue };
@@ -214,7 +218,9 @@ impl Row {
     fn new(kind: Kind) -> Self {
         Self {
             kind,
+            callers: 0,
             attempts: 0,
+            redials: 0,
             connected: 0,
             blocked: 0,
             rejected: 0,
@@ -235,9 +241,7 @@ impl Row {
     }
 
     pub(crate) fn cells(&self) -> [String; 8] {
-        // Rounded down, so that 100% means all.
-        let connected =
-            format!("{} ({:.1}%)", self.connected, (1000.0 * self.connected_share()).floor() / 10.0);
+        let connected = share(self.connected, self.attempts);
         let [attempts, blocked, rejected, failed, preempted] =
             [self.attempts, self.blocked, self.rejected, self.failed, self.preempted].map(|n| n.to_string());
         [
@@ -253,11 +257,22 @@ impl Row {
     }
 }
 
+/// Rounded down, so that 100% means all.
+fn share(part: u64, whole: u64) -> String {
+    format!("{part} ({:.1}%)", (1000 * part / whole.max(1)) as f64 / 10.0)
+}
+
 impl Results {
     /// What the table leaves out.
     pub(crate) fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
-        for Row { kind, failures, video_lost, ue_requests_rejected, .. } in &self.traffic {
+        for row @ Row { kind, callers, redials, failures, video_lost, ue_requests_rejected, .. } in
+            &self.traffic
+        {
+            let got_through = share(row.connected, *callers);
+            notes.extend((*redials > 0).then(|| {
+                format!("{kind}: {got_through} of {callers} callers got through, with {redials} redials")
+            }));
             notes.extend(failures.iter().map(|(why, count)| format!("{kind}: {count} failed, as {why}")));
             notes.extend(
                 (*video_lost > 0).then(|| format!("{kind}: {video_lost} went on without their video")),

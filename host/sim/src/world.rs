@@ -60,6 +60,7 @@ struct World<'a> {
 
 enum Event {
     Arrival(usize),
+    Redial(Caller),
     Change(usize),
     Callback(Callback),
     Call(u64, Step),
@@ -97,6 +98,8 @@ struct Call {
     policy: Option<String>,
     registration: Option<String>,
     service: Option<String>,
+    /// What the PCF has asked for with a rejection.
+    retry_after: Option<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -147,6 +150,7 @@ pub fn run(
         world.now = time;
         match world.events.remove(&number) {
             Some(Event::Arrival(source)) => world.arrive(source),
+            Some(Event::Redial(caller)) => world.dial(caller),
             Some(Event::Change(index)) => world.change(index, policies.swaps.get(index).cloned().flatten()),
             Some(Event::Callback(callback)) => world.deliver(callback),
             Some(Event::Call(id, step)) => world.step(id, step),

@@ -86,7 +86,7 @@ enum Stage {
 impl File {
     /// The file at `path`, which need not exist.
     pub fn new(path: PathBuf) -> Self {
-        Self { path, open: None, refused: None, next_id: 0 }
+        Self { path, open: None, refused: None, next_id: crate::format::LOWEST_ID }
     }
 
     /// Reads what has not been read yet. If that is all, it also makes the `writes`, which are

@@ -11,7 +11,7 @@ mod url;
 pub use self::{
     failure::Failure,
     file::{Damage, File, News, Write},
-    format::ID_BLOCK,
+    format::{ID_BLOCK, LOWEST_ID},
     redis::{Beat, Certificates, Found, Key, Redis, TOMBSTONE, Version},
     url::Url,
 };

@@ -1,4 +1,4 @@
-//! A store in Redis, which replicas share. Every command is about one key, so Redis can shard it.
+//! A store in Redis, which replicas share. Every command stays within one slot, so Redis can shard it.
 //!
 //! | Key | Holds |
 //! |---|---|

@@ -38,6 +38,7 @@ impl Policy for Emergency {
             Some((priority, reason)) if self.may_have_priority(session) => {
                 return Answer::grant(service.grant(|media| priority.arp(service, media, context)), reason);
             }
+            _ if self.may_be_callback(context) => return self.callback(service, context),
             Some(_) => "priority service of a roamer from no partner network, as an ordinary call",
             None => "ordinary call",
         };
@@ -83,6 +84,19 @@ impl Emergency {
             }
             None => Answer::grant(grant.disclosing_identities(), call),
         }
+    }
+
+    fn may_be_callback(&self, context: &Context) -> bool {
+        context.arrival.since_emergency_call.is_some_and(|seconds| seconds < self.callback_window_s)
+    }
+
+    fn callback(&self, service: &Service, context: &Context) -> Answer<ServiceGrant> {
+        // It yields to emergency calls, since it may be no callback at all.
+        let level = context.reserved.step_aside(self.callback_level);
+        let raised = Arp { level, may_preempt: true, preemptable: true };
+        let arp =
+            |media: &Media| if is_essential(media) { raised } else { self.ordinary_arp(false, context) };
+        Answer::grant(service.grant(arp), "possible callback after an emergency call")
     }
 
     /// An id makes a priority service. `resPrio` alone does not: clients send it on ordinary calls.

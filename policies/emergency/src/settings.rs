@@ -13,6 +13,8 @@ pub struct Emergency {
     pub(crate) emergency_video_level: Level,
     pub(crate) ordinary_level: Level,
     pub(crate) ordinary_video_level: Level,
+    pub(crate) callback_window_s: u32,
+    pub(crate) callback_level: Level,
     pub(crate) partner_plmns: Vec<Plmn>,
     pub(crate) sub_services: BTreeMap<ServiceUrn, SubService>,
     #[serde(deserialize_with = "mission_critical")]
@@ -50,6 +52,8 @@ impl Default for Emergency {
             emergency_video_level: Level::of::<2>(),
             ordinary_level: Level::of::<9>(),
             ordinary_video_level: Level::of::<11>(),
+            callback_window_s: 0,
+            callback_level: Level::of::<3>(),
             partner_plmns: Vec::new(),
             sub_services: BTreeMap::new(),
             mission_critical: Priority::default().or_levels(MISSION_CRITICAL_LEVELS),
@@ -84,6 +88,7 @@ impl Emergency {
             }
             unreserved(key, level, Some(default), reserved)?;
         }
+        unreserved("callback_level", self.callback_level, Some(defaults.callback_level), reserved)?;
         if let Some(urn) = self.sub_services.keys().find(|urn| !urn.is_emergency()) {
             let message = "this is no emergency URN; write it like \"sos.fire\", with the quotes";
             return Err(SettingsError::new(urn, message).within("sub_services"));

@@ -15,6 +15,8 @@ pub struct Outcome {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     as_subscribed: bool,
     free_of_charge: bool,
+    #[serde(rename = "5qi", skip_serializing_if = "Option::is_none")]
+    five_qi: Option<u8>,
     identities: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rejected: Option<String>,
@@ -36,6 +38,7 @@ impl Outcome {
             Ok(Grant::Service(grant)) => Self {
                 arp: grant.media.first().map(|media| media.arp),
                 free_of_charge: grant.media.first().is_some_and(|media| media.free_of_charge),
+                five_qi: grant.media.first().and_then(|media| media.five_qi),
                 identities: grant.disclose_identities,
                 ..outcome
             },
@@ -63,6 +66,7 @@ impl fmt::Display for Outcome {
             (self.identities, "identities"),
         ];
         words.extend(flags.iter().filter(|(holds, _)| *holds).map(|(_, word)| (*word).into()));
+        words.extend(self.five_qi.map(|five_qi| format!("5QI {five_qi}")));
         words.extend(self.retry_after.map(|seconds| format!("retry after {seconds} s")));
         words.extend(self.fault.map(|kind| format!("FAULT ({kind})")));
         f.write_str(&words.join(", "))

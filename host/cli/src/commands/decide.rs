@@ -58,6 +58,10 @@ pub(crate) struct Args {
     /// Decide as for a session or service that was granted before
     #[arg(long)]
     established: bool,
+
+    /// Decide a service as if its subscriber was in an emergency call this long ago
+    #[arg(long, value_name = "SECONDS", requires = "service")]
+    since_emergency_call: Option<u32>,
 }
 
 pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result<Status> {
@@ -88,9 +92,10 @@ fn request(args: &Args, network: &Network, output: Output) -> anyhow::Result<Req
     };
     let redecides_session = args.update.is_some() && question == Question::Session;
     let arrival = args.time.map_or_else(Arrival::now, Arrival::at);
-    let arrival = arrival
+    let mut arrival = arrival
         .with_message_priority(args.message_priority)
         .with_established(args.established || redecides_session);
+    arrival.since_emergency_call = args.since_emergency_call;
     Ok(Request::new(session, question).with_arrival(arrival).with_switches(Switches::new(&args.switches)?))
 }
 
@@ -114,9 +119,10 @@ fn describe(request: &Request, decision: &Decision<Grant>, status: u16, settings
         (Ok(Grant::Service(grant)), Question::Service(service)) => {
             for (media, grant) in service.media.iter().zip(&grant.media) {
                 let charge = if grant.free_of_charge { ", free of charge" } else { "" };
+                let five_qi = grant.five_qi.map(|five_qi| format!(", 5QI {five_qi}")).unwrap_or_default();
                 row(
                     &format!("media {} {}", media.number, media.media_type),
-                    format!("{}{charge}", grant.arp),
+                    format!("{}{charge}{five_qi}", grant.arp),
                 );
             }
             if grant.disclose_identities {

@@ -109,9 +109,12 @@ prop_compose! {
             1 => ue_request().prop_map(Question::UeRequest),
         ],
         (time, priority, established, disaster) in (any::<u64>(), 0..=31u8, any::<bool>(), any::<bool>()),
+        since_emergency_call in any::<Option<u32>>(),
     ) -> Request {
+        let mut arrival = Arrival::at(time).with_message_priority(priority).with_established(established);
+        arrival.since_emergency_call = since_emergency_call.filter(|_| matches!(question, Question::Service(_)));
         Request::new(session, question)
-            .with_arrival(Arrival::at(time).with_message_priority(priority).with_established(established))
+            .with_arrival(arrival)
             .with_switches(Switches::new(disaster.then_some("disaster")).unwrap())
     }
 }

@@ -117,3 +117,24 @@ fn every_decision_obeys_every_guard() {
         assert_eq!(deciders.into_inner().len(), 3, "policy, guard and fallback must each have decided");
     }
 }
+
+#[test]
+fn a_policy_chooses_5qis_that_are_standardised_and_suit_an_emergency() {
+    let policy = load(Config::default(), &PUPPET, "").unwrap();
+    let call = Service::call([MediaType::Audio, MediaType::Video, MediaType::Control]);
+    for (urn, list, five_qis, problem) in [
+        ("", "9,,69", [Some(9), None, Some(69)], None),
+        ("sos", "65,7,69", [Some(65), Some(7), Some(69)], None),
+        ("sos", "9,7,1", [None, Some(7), None], Some("unsuitable-5qi")),
+        ("sos", "1,5,5", [Some(1), None, Some(5)], Some("unsuitable-5qi")),
+        ("", "0,200,1", [None, None, Some(1)], Some("unsuitable-5qi")),
+        ("", "1,2", [None; 3], Some("malformed-answer")),
+        ("", "1,2,256", [None; 3], Some("malformed-answer")),
+    ] {
+        let session = Session::ims().with_pei(format!("puppet level=3 5qis={list}"));
+        let decision = policy.decide(&Request::new(session, Question::Service(call.clone().with_urn(urn))));
+        let Ok(Grant::Service(grant)) = decision.verdict else { panic!("{list}") };
+        assert_eq!(Vec::from_iter(grant.media.iter().map(|media| media.five_qi)), five_qis, "{list}");
+        assert_eq!(decision.decided_by.problem_kind(), problem, "{list}");
+    }
+}

@@ -4,6 +4,8 @@ mod binding;
 mod changes;
 mod delivery;
 mod limits;
+mod reports;
 mod rig;
 mod rules;
+mod services;
 mod sloppy;

@@ -166,3 +166,27 @@ fn an_impossible_value_is_an_error_with_its_line() {
         sim(&valid.replace(from, to), &[]).fails(2, &parts);
     }
 }
+
+#[test]
+fn redials_add_attempts_of_the_same_callers_and_a_retry_after_puts_them_off() {
+    let run = |redial: &str| {
+        let cell =
+            "duration_s = 600\ncell = { voice_flows = 5, tai = '001-01-00002a' }\nswitches = ['disaster']\n";
+        let change = "[[change]]\nat_s = 250\nswitches = []";
+        let scenario =
+            format!("{cell}{}video = 1\nuntil_s = 100\n{redial}\n{change}", traffic("ordinary", 0.5));
+        sim(&scenario, &["--policy", "policies/disaster", "--json"]).json()["traffic"][0].take()
+    };
+    let (once, callers) = (run(""), count(&run(""), "attempts"));
+    assert_eq!((count(&once, "callers"), count(&once, "rejected")), (callers, callers));
+
+    let eager = run("redial = { times = 2, after_s = 1, honour_retry_after = 0 }");
+    assert_eq!(
+        [count(&eager, "callers"), count(&eager, "attempts"), count(&eager, "connected")],
+        [callers, 3.0 * callers, 0.0]
+    );
+    // The 300 s that the policy asks for outlast the switch.
+    let patient = run("redial = { times = 2, after_s = 1 }");
+    assert_eq!([count(&patient, "callers"), count(&patient, "rejected")], [callers; 2]);
+    assert!(count(&patient, "connected") > 0.0 && count(&patient, "redials") > callers, "{patient}");
+}

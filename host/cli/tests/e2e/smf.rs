@@ -17,6 +17,7 @@ pub(crate) struct Session {
     pub(crate) make: Make,
     pub(crate) flows: BTreeMap<String, Flow>,
     session_rules: Value,
+    pub(crate) triggers: Value,
     /// The ids of its QoS data, which outlive a rule that it drops by itself.
     data: BTreeSet<String>,
     previous: Value,
@@ -36,14 +37,21 @@ const OPEN5GS_FLOWS: usize = 3;
 impl Session {
     pub(crate) fn new(make: Make, created: &Value) -> Self {
         let (session_rules, previous) = (created["sessRules"].clone(), Value::Null);
-        let mut session =
-            Self { make, flows: BTreeMap::new(), session_rules, data: BTreeSet::new(), previous };
+        let mut session = Self {
+            make,
+            flows: BTreeMap::new(),
+            session_rules,
+            triggers: Value::Null,
+            data: BTreeSet::new(),
+            previous,
+        };
         session.take(created).unwrap();
         session
     }
 
     /// The error is what would have gone wrong, after a 204.
     pub(crate) fn take(&mut self, decision: &Value) -> Result<(), String> {
+        self.triggers = decision.get("policyCtrlReqTriggers").unwrap_or(&self.triggers).clone();
         if self.make == Make::Standard {
             self.session_rules = decision.get("sessRules").unwrap_or(&self.session_rules).clone();
         } else if decision.get("pccRules").is_none() {
@@ -126,7 +134,7 @@ impl Session {
                 }
                 Make::Open5gs => {
                     flow.filters.is_superset(&wanted.filters)
-                        && (flow.qos == wanted.qos || !flow.is_guaranteed())
+                        && (without_qnc(&flow.qos) == without_qnc(&wanted.qos) || !flow.is_guaranteed())
                 }
             })
         };
@@ -140,6 +148,8 @@ impl Session {
             Some(format!("{id} is {flow:?}, and should be {:?}", wanted.get(id)))
         } else if self.flows.len() < if is_standard { wanted.len() } else { seats } {
             Some(format!("it has {:?} of {:?}", self.flows.keys(), wanted.keys()))
+        } else if self.triggers != policy["policyCtrlReqTriggers"] {
+            Some(format!("it has the triggers {}", self.triggers))
         } else if is_standard && !self.data.iter().eq(self.flows.keys()) {
             Some(format!("it has data for {:?}, and the rules {:?}", self.data, self.flows.keys()))
         } else {
@@ -169,4 +179,9 @@ impl Flow {
 
 fn entries(map: &Value) -> impl Iterator<Item = (&String, &Value)> {
     map.as_object().into_iter().flatten()
+}
+
+/// Open5GS does not read it.
+fn without_qnc(qos: &Value) -> Vec<(&String, &Value)> {
+    entries(qos).filter(|(name, _)| *name != "qnc").collect()
 }

@@ -21,8 +21,24 @@ pub(crate) fn service(answer: wit::ServiceAnswer, components: usize) -> Outcome<
         });
         let mut grant = ServiceGrant::new(media.collect::<Result<_, _>>()?);
         grant.disclose_identities = granted.disclose_identities;
+        if let Some(five_qis) = answer.extensions.iter().find(|it| it.key == extension::FIVE_QIS) {
+            choose_5qis(&mut grant, &five_qis.value)?;
+        }
         Ok(grant)
     })
+}
+
+fn choose_5qis(grant: &mut ServiceGrant, list: &str) -> Result<(), Fault> {
+    let wrong =
+        || Fault::Unreadable(format!("`{}` is not a 5QI for each media component", one_line(list, 64)));
+    if list.split(',').count() != grant.media.len().max(1) {
+        return Err(wrong());
+    }
+    for (media, text) in grant.media.iter_mut().zip(list.split(',')).filter(|(_, text)| !text.is_empty()) {
+        let is_plain = text.len() <= 3 && text.bytes().all(|byte| byte.is_ascii_digit());
+        media.five_qi = Some(text.parse().ok().filter(|_| is_plain).ok_or_else(wrong)?);
+    }
+    Ok(())
 }
 
 fn checked<W, G>(

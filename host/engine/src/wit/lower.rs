@@ -4,9 +4,13 @@ use arpeggio_model::*;
 
 use crate::wit;
 
-pub(crate) fn context<'a>(arrival: Arrival, switches: &'a [&'a str]) -> wit::Context<'a> {
+pub(crate) fn context<'a>(
+    arrival: Arrival,
+    switches: &'a [&'a str],
+    extensions: &'a [wit::ExtensionParam<'a>],
+) -> wit::Context<'a> {
     let Arrival { time, message_priority, established, .. } = arrival;
-    wit::Context { time, message_priority: message_priority.min(31), established, switches, extensions: &[] }
+    wit::Context { time, message_priority: message_priority.min(31), established, switches, extensions }
 }
 
 pub(crate) fn session(session: &Session) -> wit::SessionFacts<'_> {

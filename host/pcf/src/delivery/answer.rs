@@ -133,7 +133,7 @@ impl Association {
             Meaning::Accepted(reports) => {
                 smf.was_heard(step);
                 self.heard = round.seconds();
-                self.take_reports(sent, &reports, &envelope, round);
+                self.take_reports(sent, (&reports, News::default()), &envelope, round);
             }
             Meaning::Refused(reports) => {
                 smf.was_heard(step);

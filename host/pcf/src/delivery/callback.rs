@@ -36,6 +36,10 @@ pub enum Peer {
     Smf,
     /// An application function.
     Af,
+    /// The binding support function. A callback without a body is a DELETE, and the `Location` of
+    /// an answer is given in place of its body.
+    #[doc(hidden)]
+    Bsf,
 }
 
 /// How one try of a callback went.

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use arpeggio_sbi::n7_decision::SmPolicyNotification;
+use arpeggio_sbi::n7_decision::{SmPolicyDecision, SmPolicyNotification};
 use serde_json::json;
 
 use super::{Callback, Duty, Peer, Round, to_json};
@@ -11,11 +11,12 @@ use crate::{Config, session::*};
 impl Association {
     /// Starts whatever may go now. The rest is found by [`Association::duties`].
     pub(crate) fn dispatch(&mut self, round: &Round) -> Vec<Callback> {
-        let (session, emergency) = (self.id, self.class() == Class::Emergency);
+        let (session, class) = (self.id, self.class());
+        self.mind_binding(round);
         let mut couriers = std::mem::take(&mut self.outbox.couriers);
         couriers.retain(|(_, courier)| courier.strong_count() > 0);
         let mut callback = |peer, uri, body, priority: Option<u8>, emergency: bool, turn, step| {
-            let (courier, priority) = (Arc::new(()), priority.or(emergency.then_some(EMERGENCY_PRIORITY)));
+            let courier = Arc::new(());
             couriers.push((turn, Arc::downgrade(&courier)));
             Callback { peer, uri, body, priority, session, emergency, turn, step, _courier: courier }
         };
@@ -23,13 +24,14 @@ impl Association {
         let mut callbacks = Vec::new();
         if let Some((turn, step, priority)) = self.start_step(round) {
             let (uri, body) = self.write_step(&step, round.config);
+            let (priority, emergency) = (class.priority(priority), class == Class::Emergency);
             callbacks.push(callback(Peer::Smf, uri, body, priority, emergency, turn, Some(step.into())));
         }
         for notice in self.outbox.af.firsts_mut() {
-            let Notice { lane, uri, body, priority, emergency, .. } = notice;
+            let Notice { app, lane, uri, body, priority, emergency, .. } = notice;
             if let Some(turn) = round.start(lane, uri, *emergency) {
                 callbacks.push(callback(
-                    Peer::Af,
+                    if *app == BSF { Peer::Bsf } else { Peer::Af },
                     uri.clone(),
                     body.clone().into(),
                     *priority,
@@ -47,7 +49,8 @@ impl Association {
     fn write_step(&self, step: &Step, config: &Config) -> (String, Vec<u8>) {
         let mut decision = match step {
             Step::Update(changes) => self.write(changes, &config.rules),
-            Step::Question => self.write_question(),
+            Step::Question => SmPolicyDecision::default(),
+            Step::RestorePcscf => SmPolicyDecision { pcscf_rest_indication: true, ..Default::default() },
             // TS 29.512 4.2.3.3
             Step::Terminate => {
                 let body = json!({"resourceUri": self.uri, "cause": "UNSPECIFIED"});
@@ -57,6 +60,9 @@ impl Association {
         // Open5GS takes a notification without rules for the one before it.
         if let Step::Update(changes) = step {
             decision.pcc_rules.extend(changes.lost.iter().map(|rule| (self.rule_id(rule.number), None)));
+        }
+        if decision.pcc_rules.is_empty() && decision.sess_rules.is_empty() {
+            self.pad(&mut decision);
         }
         // TS 29.512 4.2.3.2
         let body = SmPolicyNotification { resource_uri: &self.uri, sm_policy_decision: decision };
@@ -82,7 +88,7 @@ impl Association {
 
     /// Counts each try that nobody will report on as one without an answer.
     pub(crate) fn take_over(&mut self, round: &Round, is_live: impl Fn(u64) -> bool) {
-        let Outbox { smf, af, couriers } = &mut self.outbox;
+        let Outbox { smf, af, couriers, .. } = &mut self.outbox;
         let is_orphan = |lane: &Lane| is_orphan(lane, couriers, round.replica, &is_live);
         if smf.busy_lane().is_some_and(is_orphan) {
             smf.give_up_try(round);

@@ -23,7 +23,8 @@ impl ToSmf {
     pub(crate) fn rest(&mut self, sent: &Changes, round: &Round) {
         self.lane.quiet_until = round.now.saturating_add(round.gap());
         let settling = sent.provided().next().map(|_| round.gap().saturating_mul(4).min(MAX_SETTLING));
-        self.unsettled_until = settling.map_or(0, |settling| self.lane.quiet_until.saturating_add(settling));
+        let until = settling.map(|settling| self.lane.quiet_until.saturating_add(settling));
+        self.unsettled_until = until.unwrap_or(self.unsettled_until);
     }
 
     pub(crate) fn give_up_try(&mut self, round: &Round) {
@@ -49,8 +50,8 @@ impl Association {
             Held { rule, state: State::Confirmed, footprint: footprint.unwrap_or_default().1 }
         };
         let held = wanted.rules.into_iter().map(held).collect();
-        smf.pending =
-            Some(Box::new(Pending { default_flow: Some(wanted.default_flow), held, ..Pending::default() }));
+        let (default_flow, armed) = (Some(wanted.default_flow), wanted.armed);
+        smf.pending = Some(Box::new(Pending { default_flow, armed, held, ..Pending::default() }));
         false
     }
 
@@ -85,13 +86,14 @@ impl Association {
         if self.outbox.smf.lane.turn.is_some() {
             return None;
         }
-        let emergency = self.class() == Class::Emergency;
+        let (emergency, has_call) = (self.class() == Class::Emergency, self.has_emergency_call(None));
         self.adapt_changes();
         let smf = &mut self.outbox.smf;
         smf.unsettled_until = smf.unsettled_until.min(round.now.saturating_add(round.gap() + MAX_SETTLING));
         let pending = self.outbox.smf.pending.as_deref_mut()?;
         // An emergency call has come since the policy rejected the session.
         pending.terminate &= !emergency;
+        pending.restore_pcscf &= !has_call;
         pending.since = if pending.since == 0 { round.seconds() } else { pending.since };
         let latest = if round.is_last_chance { round.now } else { round.now.saturating_add(MAX_DEFERRAL) };
         pending.deferred.iter_mut().for_each(|deferral| deferral.until = deferral.until.min(latest));

@@ -1,8 +1,6 @@
 //! What the SMF says became of rules (TS 29.512 4.2.3.16, 4.2.4.14 and 4.2.4.15), passed on to
 //! the application functions (TS 29.514 4.2.5.3 and 4.2.5.8).
 
-use std::collections::BTreeSet;
-
 use arpeggio_sbi::n7::RuleReport;
 use serde_json::{Value, json};
 
@@ -30,6 +28,8 @@ enum Fate {
     Lost,
     /// A change to it failed, and the older version stands.
     Unchanged,
+    /// Its call has moved to the circuit-switched domain.
+    HandedOver,
 }
 
 impl Association {
@@ -37,21 +37,27 @@ impl Association {
     pub(crate) fn take_reports(
         &mut self,
         sent: &Changes,
-        reports: &[RuleReport],
+        (reports, mut news): (&[RuleReport], News),
         envelope: &Envelope,
         round: &Round,
     ) {
+        self.note_details(reports, &mut news);
+        // TS 29.512 B.3.4.6: such a report names its rules as active too.
+        let tells_success = !news.has_trigger("EPS_FALLBACK") || news.has_trigger("SUCC_RES_ALLO");
         let (mut done, mut fates, mut failures) = (sent.clone(), Vec::new(), Vec::new());
         for report in reports {
             let is = |status: &str| report.rule_status.eq_ignore_ascii_case(status);
             let code = report.failure_code.as_deref().filter(|code| !code.is_empty());
             let is_passing = code.is_some_and(|code| PASSING.iter().any(|it| it.eq_ignore_ascii_case(code)));
             for number in report.pcc_rule_ids.iter().filter_map(|id| self.rule_number(id)) {
+                if code.is_some_and(|code| code.eq_ignore_ascii_case("PS_TO_CS_HAN")) {
+                    fates.extend(self.rule(number).map(|rule| (rule.spec.owner, Fate::HandedOver)));
+                }
                 if is("INACTIVE") {
                     failures.push((number, Fate::Lost, is_passing));
                 } else if is("ACTIVE") && code.is_some() {
                     failures.push((number, Fate::Unchanged, is_passing));
-                } else if is("ACTIVE") {
+                } else if is("ACTIVE") && tells_success {
                     fates.extend(self.rule(number).map(|rule| (rule.spec.owner, Fate::Allocated)));
                 }
             }
@@ -78,7 +84,49 @@ impl Association {
                 None => self.relent(number, version),
             });
         }
-        self.tell_apps(&fates, envelope);
+        self.tell_apps(&fates, news, envelope);
+    }
+
+    /// What the SMF says of rules, besides whether it has them.
+    fn note_details(&self, reports: &[RuleReport], news: &mut News) {
+        let owner = |id: &str| {
+            let number = self.rule_number(id)?;
+            let of_released = |app: &App| {
+                let &(_, component) = app.released.iter().find(|(released, _)| *released == number)?;
+                Some(Owner::Media { app: app.id, component, side_gate: None })
+            };
+            self.rule(number).map(|rule| rule.spec.owner).or_else(|| self.apps.iter().find_map(of_released))
+        };
+        let has_fallen_back = news.has_trigger("EPS_FALLBACK");
+        for report in reports {
+            for owner in report.pcc_rule_ids.iter().filter_map(|id| owner(id)) {
+                for cause in items(report.ran_nas_rel_causes.as_ref()).filter(|cause| cause.is_object()) {
+                    news.note(Event::Release, Some(owner), Some(("ranNasRelCauses", cause.clone())));
+                }
+                if has_fallen_back {
+                    news.note(Event::EpsFallback, Some(owner), None);
+                }
+            }
+        }
+        if has_fallen_back && reports.is_empty() {
+            news.note(Event::EpsFallback, None, None);
+        }
+
+        let Some(said) = news.said else { return };
+        let owners = |of: &'_ Value| {
+            Vec::from_iter(items(of.get("refPccRuleIds")).filter_map(|id| owner(id.as_str()?)))
+        };
+        for report in items(said.get("qncReports")) {
+            let Some(kind) = report.get("notifType").filter(|kind| kind.is_string()) else { continue };
+            for owner in owners(report) {
+                news.note(Event::QosNotice, Some(owner), Some(("qncReports", json!({"notifType": kind}))));
+            }
+        }
+        for (id, entry) in items(said.get("accNetChIds")).filter_map(|id| Some((id, charging_id(id)?))) {
+            let owners =
+                if is_of_session(id) { vec![None] } else { owners(id).into_iter().map(Some).collect() };
+            owners.into_iter().for_each(|owner| news.note(Event::Charging, owner, Some(entry.clone())));
+        }
     }
 
     /// The SMF will not carry out anything of `sent`.
@@ -98,11 +146,24 @@ impl Association {
         }
         // A removal cannot fail (TS 29.512 4.2.3.16), and a session rule has no other version to
         // fall back on. One that came with rules gets a try of its own.
-        let default_flow = sent.default_flow.filter(|_| sent.provided().next().is_none());
-        let settled = Changes { default_flow, added: Vec::new(), modified: Vec::new(), ..sent.clone() };
+        let is_alone = sent.provided().next().is_none();
+        let (default_flow, armed) = (sent.default_flow.filter(|_| is_alone), sent.armed.filter(|_| is_alone));
+        let settled =
+            Changes { default_flow, armed, added: Vec::new(), modified: Vec::new(), ..sent.clone() };
         self.outbox.smf.confirm(&settled, round);
-        let fates: Vec<_> = sent.provided().filter_map(|rule| self.relent(rule.number, Some(rule))).collect();
-        self.tell_apps(&fates, envelope);
+
+        let mut news = News::default();
+        self.note_details(reports, &mut news);
+        if default_flow.is_some() {
+            news.note(Event::DefaultFlowNotUpdated, None, None);
+        }
+        let handed_over =
+            reports.iter().filter(|report| report.failure_code.as_deref() == Some("PS_TO_CS_HAN"));
+        let handed_over =
+            handed_over.flat_map(|it| &it.pcc_rule_ids).filter_map(|id| self.rule(self.rule_number(id)?));
+        let mut fates: Vec<_> = handed_over.map(|rule| (rule.spec.owner, Fate::HandedOver)).collect();
+        fates.extend(sent.provided().filter_map(|rule| self.relent(rule.number, Some(rule))));
+        self.tell_apps(&fates, news, envelope);
     }
 
     /// Has a rule tried again. Returns its fate, unless that is no news.
@@ -129,11 +190,11 @@ impl Association {
             // A newer version is waiting for its own try.
             return Some((owner, Fate::Unchanged));
         }
-        let is_raised = self.rules.iter().any(|rule| rule.spec.raises_default_flow);
+        let is_raised = self.rules.iter().any(|rule| rule.spec.raises_default_flow)
+            || self.apps.iter().any(|app| app.raise.is_some());
         let rule = self.rules.iter_mut().find(|rule| rule.number == number)?;
         // A signalling rule is held as it was raised, and kept as it was granted.
-        let granted =
-            Some(rule.spec.arp).filter(|_| is_raised && standing.spec.five_qi == IMS_SIGNALLING_5QI);
+        let granted = Some(rule.spec.arp).filter(|_| is_raised && is_signalling(standing.spec.five_qi));
         *rule = Rule { in_doubt: is_late, ..standing };
         rule.spec.arp = granted.unwrap_or(rule.spec.arp);
         let number = rule.number;
@@ -156,59 +217,30 @@ impl Association {
         active.max_by_key(|held| (held.state != State::Maybe, held.rule.number)).map(|held| &held.rule)
     }
 
-    fn tell_apps(&mut self, owners: &[(Owner, Fate)], envelope: &Envelope) {
-        for app in &self.apps {
-            let components = |fate: Fate| -> BTreeSet<u32> {
-                let of_app = |&(owner, found): &(Owner, Fate)| match owner {
-                    Owner::Media { app: id, component, .. } if id == app.id && found == fate => {
-                        Some(component)
-                    }
-                    _ => None,
-                };
-                owners.iter().filter_map(of_app).collect()
-            };
-            if let Some((uri, body)) = event(app, components) {
-                self.outbox.af.push(Notice::new(app, uri, body, envelope));
+    fn tell_apps(&mut self, fates: &[(Owner, Fate)], mut news: News, envelope: &Envelope) {
+        let failure = |status| Some(("failedResourcAllocReports", json!({"mcResourcStatus": status})));
+        for &(owner, fate) in fates {
+            match fate {
+                Fate::Allocated => news.note(Event::Allocated, Some(owner), None),
+                Fate::Lost => news.note(Event::NotAllocated, Some(owner), failure("INACTIVE")),
+                Fate::Unchanged => news.note(Event::NotAllocated, Some(owner), failure("ACTIVE")),
+                Fate::HandedOver => {}
             }
-            if !components(Fate::Lost).is_empty()
-                && !self.rules.iter().any(|rule| rule.spec.owner.is_app(app.id))
-            {
+        }
+        self.pass_on(&news, envelope);
+        // TS 29.514 4.2.5.3
+        for app in &self.apps {
+            let met = |fate| fates.iter().any(|&(owner, found)| owner.is_app(app.id) && found == fate);
+            if met(Fate::HandedOver) {
+                self.outbox.af.terminate(app, "PS_TO_CS_HO", envelope);
+            } else if met(Fate::Lost) && !self.has_rules_of(app.id) {
                 self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
             }
         }
     }
 }
 
-/// The URI and body of an `EventsNotification` about the components that met each fate, if `app`
-/// subscribes to any.
-fn event(app: &App, components: impl Fn(Fate) -> BTreeSet<u32>) -> Option<(String, String)> {
-    let flows = |fates: &[Fate]| -> Vec<Value> {
-        let numbers: BTreeSet<u32> = fates.iter().flat_map(|&fate| components(fate)).collect();
-        numbers.into_iter().map(|number| json!({"medCompN": number})).collect()
-    };
-    let (allocated, failed) = (flows(&[Fate::Allocated]), flows(&[Fate::Lost, Fate::Unchanged]));
-    if allocated.is_empty() && failed.is_empty() {
-        return None;
-    }
-
-    let request = app.read();
-    let (mut events, mut body) = (Vec::new(), serde_json::Map::new());
-    if !allocated.is_empty() && request.subscribes_to("SUCCESSFUL_RESOURCES_ALLOCATION") {
-        events.push(json!({"event": "SUCCESSFUL_RESOURCES_ALLOCATION", "flows": allocated}));
-    }
-    if !failed.is_empty() && request.subscribes_to("FAILED_RESOURCES_ALLOCATION") {
-        events.push(json!({"event": "FAILED_RESOURCES_ALLOCATION", "flows": failed}));
-        let statuses = [("INACTIVE", flows(&[Fate::Lost])), ("ACTIVE", flows(&[Fate::Unchanged]))];
-        let reports = statuses.into_iter().filter(|(_, flows)| !flows.is_empty());
-        let reports = reports.map(|(status, flows)| json!({"mcResourcStatus": status, "flows": flows}));
-        body.insert("failedResourcAllocReports".into(), reports.collect());
-    }
-    if events.is_empty() {
-        return None;
-    }
-    body.insert("evSubsUri".into(), below(&app.uri, "events-subscription").into());
-    body.insert("evNotifs".into(), events.into());
-    // Kamailio gives its subscription no address of its own.
-    let uri = request.ev_subsc.and_then(|subscription| subscription.notif_uri).or(request.notif_uri)?;
-    Some((below(&uri, "notify"), Value::from(body).to_string()))
+/// Those of an array. A sloppy peer may send one bare.
+fn items(list: Option<&Value>) -> impl Iterator<Item = &Value> {
+    list.into_iter().flat_map(|list| list.as_array().map_or(std::slice::from_ref(list), Vec::as_slice))
 }

@@ -38,7 +38,8 @@ impl Association {
             |rule: &Rule| pending.deferred.iter().all(|it| it.number != rule.number || it.until <= now);
         let wanted = self.wanted();
         let default_flow = Some(wanted.default_flow).filter(|&flow| Some(flow) != pending.default_flow);
-        let mut changes = Changes { default_flow, ..Changes::default() };
+        let armed = Some(wanted.armed).filter(|&armed| armed != pending.armed);
+        let mut changes = Changes { default_flow, armed, ..Changes::default() };
 
         let mut free_seats = pending.free_seats(capacity);
         for rule in wanted.rules.into_iter().filter(is_due) {
@@ -119,15 +120,22 @@ impl Association {
         }
         let is_settled =
             now >= self.outbox.smf.unsettled_until || !self.rules.iter().any(|rule| rule.spec.is_vital);
-        let step =
-            self.cut(pending, self.difference(now, capacity), pending.free_seats(capacity), is_settled);
-        if step.is_empty() { pending.question.then_some(Step::Question) } else { Some(Step::Update(step)) }
+        let all = self.difference(now, capacity);
+        let (armed, has_rules) = (all.armed, all.provided().chain(all.withdrawn()).next().is_some());
+        let mut step = self.cut(pending, all, pending.free_seats(capacity), is_settled);
+        // Triggers go with whatever goes next, and alone only if nothing will.
+        step.armed = armed.filter(|_| !step.is_empty() || !has_rules);
+        match step.is_empty() {
+            false => Some(Step::Update(step)),
+            true if pending.restore_pcscf => Some(Step::RestorePcscf),
+            true => pending.question.then_some(Step::Question),
+        }
     }
 
     /// Removals are safest first. Only an emergency's installs and changes go before them, and a
     /// rule stays until its successor is there.
     fn cut(&self, pending: &Pending, all: Changes, free_seats: usize, is_settled: bool) -> Changes {
-        let Changes { default_flow, mut removed, mut added, mut modified, mut lost } = all;
+        let Changes { default_flow, mut removed, mut added, mut modified, mut lost, .. } = all;
         removed.retain(|old| !self.awaits_successor(pending, old));
         removed.truncate(MAX_RULES_AT_ONCE);
         lost.truncate(MAX_RULES_AT_ONCE - removed.len());
@@ -215,8 +223,8 @@ impl Association {
             _ if spec.is_vital => Claim::Vital,
             Owner::Session => Claim::Confinement,
             Owner::Ue(_) | Owner::Media { side_gate: Some(_), .. } => Claim::Spare(class),
-            _ if spec.five_qi == IMS_SIGNALLING_5QI => Claim::Spare(class),
-            _ if spec.five_qi == 1 => Claim::Voice(class),
+            _ if is_signalling(spec.five_qi) => Claim::Spare(class),
+            _ if is_voice(spec.five_qi) => Claim::Voice(class),
             _ => Claim::Media(class),
         }
     }

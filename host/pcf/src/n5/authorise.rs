@@ -2,17 +2,16 @@
 
 use std::net::IpAddr;
 
-use arpeggio_engine::Flaw;
+use arpeggio_engine::{Flaw, model::*};
 use arpeggio_sbi::n5::AppSessionContextReqData;
 
 use super::{flows::Ue, media::Draft};
 use crate::{Decide, Pcf, ProblemDetails, Reply, decide::is_sound, session::*};
 
-pub(super) const SUCCESS: &str = "SUCCESSFUL_RESOURCES_ALLOCATION";
-
 /// What the policy has granted a service.
 pub(super) struct Authorised {
     pub(super) rules: Vec<Spec>,
+    pub(super) raise: Option<Raise>,
     pub(super) class: Class,
     pub(super) discloses_identities: bool,
     /// The policy itself decided.
@@ -28,13 +27,13 @@ impl<D: Decide> Pcf<D> {
         association: &Association,
         (app, bound_by): (u64, IpAddr),
         data: &AppSessionContextReqData,
-        envelope: &Envelope,
+        arrival: Arrival,
     ) -> Result<Result<Authorised, Reply>, ProblemDetails> {
         let (session, defaults) = (&association.session, &self.config.rules);
         let service = self.network.service(session, data);
         let class = Class::of(session, &service);
         let draft = Draft::read(data, class, Ue { addresses: &association.addresses, bound_by })?;
-        let decision = self.decider.service(session, &service, envelope.arrival);
+        let decision = self.decider.service(session, &service, arrival);
         let is_sound = is_sound(&decision);
         let grant = match decision.verdict {
             Ok(grant) => grant,
@@ -42,12 +41,35 @@ impl<D: Decide> Pcf<D> {
         };
         let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(app)).count();
         let room = usize::from(defaults.smf_capacity.get()).saturating_sub(others);
-        let mut rules = draft.rules(app, &service, &grant, room, defaults);
+        let mut rules = draft.rules(app, &service, &grant, room, &self.config);
         for spec in &mut rules {
-            spec.raises_default_flow = class != Class::Ordinary && !session.emergency;
-            spec.confirm = data.subscribes_to(SUCCESS);
+            let is_callback =
+                arrival.since_emergency_call.is_some() && spec.arp.level.outranks(Level::ORDINARY);
+            spec.raises_default_flow = (class != Class::Ordinary || is_callback) && !session.emergency;
         }
+        let raise = rules.is_empty().then(|| self.raise(session, data, &grant, arrival)).flatten();
         let discloses_identities = grant.disclose_identities;
-        Ok(Ok(Authorised { rules, class, discloses_identities, is_sound, ignored: draft.ignored }))
+        Ok(Ok(Authorised { rules, raise, class, discloses_identities, is_sound, ignored: draft.ignored }))
+    }
+
+    /// TS 29.512 4.2.6.2.12.3 and 4.2.6.2.12.4: a priority service raises the default flow even if it
+    /// has no rule. A policy gives levels only to media, so without any it is asked about a stand-in.
+    pub(crate) fn raise(
+        &self,
+        session: &Session,
+        data: &AppSessionContextReqData,
+        grant: &ServiceGrant,
+        arrival: Arrival,
+    ) -> Option<Raise> {
+        let mut service = self.network.service(session, data);
+        (Class::of(session, &service) == Class::Priority).then_some(())?;
+        let is_for_data = data.mps_action.as_ref().is_some_and(|action| action.ends_with("_DTS"));
+        let best = grant.media.iter().copied().min_by_key(|media| media.arp.level.get()).or_else(|| {
+            let signalling = Media::from(MediaType::Control).with_usage(FlowUsage::AfSignalling);
+            service.media.push(if is_for_data { MediaType::Data.into() } else { signalling });
+            self.decider.service(session, &service, arrival).verdict.ok()?.media.pop()
+        })?;
+        let five_qi = best.five_qi.filter(|&five_qi| is_for_data && !is_guaranteed(five_qi));
+        Some(Raise { arp: best.arp, five_qi })
     }
 }

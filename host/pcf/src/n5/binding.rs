@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use arpeggio_sbi::n5::AppSessionContextReqData;
+use ipnet::IpNet;
 
 use crate::{Decide, Pcf, ProblemDetails, session::*, table::Entry};
 
@@ -40,11 +41,23 @@ impl<D: Decide> Pcf<D> {
     /// Finds the PDU session by the UE's address. Of several, the newest wins, unless the request
     /// tells them apart. No hint rules a session out: Kamailio's `dnn` is always `ims`, OpenSIPS's
     /// `supi` may be a phone number, and `gpsi` may be the other party's.
-    pub(crate) fn bind(
+    pub(super) fn bind_seeking(
         &self,
         data: &AppSessionContextReqData,
         addresses: &[IpAddr],
+        sought: &mut Vec<Key>,
     ) -> Result<Binding, ProblemDetails> {
+        let binding = self.bind(data, addresses);
+        for &address in addresses {
+            // Wider prefixes are rare, and are looked for only if they must be.
+            let lengths = (0..=if address.is_ipv4() { 32 } else { 64 }).rev().step_by(8);
+            let lengths = lengths.take(if binding.is_ok() { 1 } else { usize::MAX });
+            sought.extend(lengths.filter_map(|length| IpNet::new(address, length).ok()).map(Key::Prefix));
+        }
+        binding
+    }
+
+    fn bind(&self, data: &AppSessionContextReqData, addresses: &[IpAddr]) -> Result<Binding, ProblemDetails> {
         let of_address = |&address: &IpAddr| {
             self.table.holders(address).into_iter().filter_map(move |entry| self.holder(entry, address, data))
         };
@@ -103,8 +116,7 @@ impl<D: Decide> Pcf<D> {
 
     /// For an emergency call that states no address: those of its subscriber's emergency session.
     pub(crate) fn addresses_of(&self, supi: &str, sought: &mut Vec<Key>) -> Vec<IpAddr> {
-        // TS 24.007 11.2.3.1b
-        let owners = (1..=15).map(|pdu_session_id| Key::Owner(owner_of(pdu_session_id, supi)));
+        let owners = owners_of(supi);
         sought.extend(owners.clone());
         let address = |entry: Entry| {
             let association = entry.lock();

@@ -1,6 +1,6 @@
 //! The `AppSessionContext` that goes in and out.
 
-use arpeggio_engine::{Flaw, model::Session};
+use arpeggio_engine::Flaw;
 use arpeggio_sbi::{
     Features,
     n5::{AppSessionContextReqData, UeIdentityInfo},
@@ -8,7 +8,7 @@ use arpeggio_sbi::{
 use serde::Serialize;
 use serde_json::{Value, value::RawValue};
 
-use crate::{ProblemDetails, Reply, body::check_uri, session::App};
+use crate::{ProblemDetails, Reply, body::check_uri, session::Association};
 
 pub(super) const EVENTS_URI: &str = "/ascReqData/evSubsc/notifUri";
 
@@ -17,6 +17,8 @@ pub(super) const EVENTS_URI: &str = "/ascReqData/evSubsc/notifUri";
 struct Context<'a> {
     asc_req_data: Option<&'a RawValue>,
     asc_resp_data: RespData,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    evs_notif: Option<Value>,
 }
 
 #[derive(Serialize)]
@@ -27,17 +29,20 @@ struct RespData {
     supp_feat: Features,
 }
 
-impl App {
+impl Association {
     /// Open5GS's application function needs its own request back.
-    pub(super) fn reply(&self, status: u16, session: &Session) -> Reply {
+    pub(super) fn reply(
+        &self,
+        id: u64,
+        status: u16,
+        evs_notif: Option<Value>,
+    ) -> Result<Reply, ProblemDetails> {
+        let app = self.app(id).ok_or_else(not_found)?;
         // TS 29.514 4.2.2.18 and B.5
-        let ue_ids =
-            self.discloses_identities.then(|| UeIdentityInfo::of(session)).flatten().map(|ids| [ids]);
-        let asc_resp_data = RespData { ue_ids, supp_feat: self.features };
-        Reply::json(
-            status,
-            &Context { asc_req_data: serde_json::from_str(&self.request).ok(), asc_resp_data },
-        )
+        let ue_ids = UeIdentityInfo::of(&self.session).filter(|_| app.discloses_identities).map(|ids| [ids]);
+        let (asc_req_data, asc_resp_data) =
+            (serde_json::from_str(&app.request).ok(), RespData { ue_ids, supp_feat: app.features });
+        Ok(Reply::json(status, &Context { asc_req_data, asc_resp_data, evs_notif }))
     }
 }
 

@@ -24,9 +24,10 @@ use crate::{
     session::*,
 };
 
-/// TS 29.514 5.8: IMS_SBI, ProvAFsignalFlow, MCPTT, MCVideo and PatchCorrection. Nothing depends
-/// on the outcome of negotiating them, since real clients use what they do not offer.
-const FEATURES: &[u8] = &[5, 7, 9, 10, 28];
+/// TS 29.514 5.8: IMS_SBI, NetLoc, ProvAFsignalFlow, MCPTT, MCVideo, RAN-NAS-Cause,
+/// PCSCF-Restoration-Enhancement, EPSFallbackReport, ES3XX, PatchCorrection and MPSforDTS. Real clients
+/// use what they do not offer, so nothing is refused for want of one.
+const FEATURES: &[u8] = &[5, 6, 7, 9, 10, 14, 19, 22, 26, 28, 29];
 const NOTIF_URI: &str = "/ascReqData/notifUri";
 
 #[derive(Debug)]
@@ -55,13 +56,7 @@ impl<D: Decide> Pcf<D> {
                 create.addresses = self.addresses_of(supi, sought);
             }
         }
-        let binding = self.bind(&create.data, &create.addresses);
-        for &address in &create.addresses {
-            // Wider prefixes are rare, and are looked for only if they must be.
-            let lengths = (0..=if address.is_ipv4() { 32 } else { 64 }).rev().step_by(8);
-            let lengths = lengths.take(if binding.is_ok() { 1 } else { usize::MAX });
-            sought.extend(lengths.filter_map(|length| IpNet::new(address, length).ok()).map(Key::Prefix));
-        }
+        let binding = self.bind_seeking(&create.data, &create.addresses, sought);
         let goes_ahead = match &binding {
             Ok(binding) => binding.class == Class::Emergency,
             Err(_) => create.data.is_emergency() && !create.addresses.is_empty(),
@@ -130,7 +125,7 @@ impl Create {
 }
 
 /// Kamailio copies the host of a SIP header here, with its brackets or its port.
-fn address(text: &str) -> Option<IpAddr> {
+pub(super) fn address(text: &str) -> Option<IpAddr> {
     let text = text.trim();
     let bare = text.trim_matches(['[', ']']).parse().ok();
     let address = bare.or_else(|| text.parse().ok().map(|socket: SocketAddr| socket.ip()));
@@ -195,15 +190,20 @@ impl<D: Decide> Pcf<D> {
         {
             // The policy may have changed since.
             let reply = self.patch_app_session(association, id, Patch::empty(), envelope)?;
-            return Ok(if reply.status == 200 {
-                Reply { status: 201, ..reply }.with("location", uri)
-            } else {
-                reply
+            let asked = Interest::of(create.data.ev_subsc.as_ref()).wanted;
+            let known = association.app(id).and_then(|app| association.known(app, asked));
+            return Ok(match reply.status {
+                200 => association.reply(id, 201, known)?.with("location", uri).ignoring(reply.ignored),
+                _ => reply,
             });
         }
 
         let id = self.new_id(association.id as u8);
-        let mut authorised = match self.authorise(association, (id, address), &create.data, envelope)? {
+        let mut arrival = envelope.arrival;
+        let last_call =
+            self.table.callers.last_call(&association.session, time).filter(|_| !envelope.emergency);
+        arrival.since_emergency_call = last_call.and_then(|call| time.saturating_sub(call).try_into().ok());
+        let mut authorised = match self.authorise(association, (id, address), &create.data, arrival)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
         };
@@ -225,12 +225,22 @@ impl<D: Decide> Pcf<D> {
             priority: envelope.priority,
             created: (digest, time),
             revision: 0,
+            interest: Interest::default(),
+            inquiries: 0,
+            is_doubtful: !create.is_certain,
+            release_causes: Vec::new(),
+            released: Vec::new(),
+            since_emergency_call: arrival.since_emergency_call,
+            raise: authorised.raise,
+            unforked: None,
         };
-        let reply = app.reply(201, &association.session).with("location", &*app.uri);
+        let uri = app.uri.clone();
         association.apps.reserve_exact(1);
         association.apps.push(app);
+        let known = association.subscribe(id, Interest::of(create.data.ev_subsc.as_ref()));
+        let reply = association.reply(id, 201, known)?.with("location", uri);
         // TS 29.512 4.2.3.9.1: the rules go out at once.
-        association.provision(|owner| owner.is_app(id), authorised.rules);
+        association.provision_service(id, authorised.rules);
         association.outbox.smf.raise_priority(envelope.callback_priority(None));
         Ok(reply.ignoring(authorised.ignored))
     }

@@ -2,7 +2,7 @@
 
 use arpeggio_engine::{
     Flaw,
-    model::{Media, MediaType, Service, ServiceGrant},
+    model::{Level, Media, MediaGrant, MediaType, Service, ServiceGrant},
 };
 use arpeggio_sbi::{
     Direction, Filter,
@@ -15,7 +15,7 @@ use super::{
     flows::{self, Flow, Ue},
     rates::rates,
 };
-use crate::{ProblemDetails, RuleDefaults, session::*};
+use crate::{Config, ProblemDetails, config::WrittenReference, session::*};
 
 /// In one service.
 const MAX_MEDIA: usize = 16;
@@ -82,7 +82,7 @@ impl<'a> Draft<'a> {
         service: &Service,
         grant: &ServiceGrant,
         room: usize,
-        defaults: &RuleDefaults,
+        config: &Config,
     ) -> Vec<Spec> {
         let granted = self.components.iter().zip(service.media.iter().zip(&grant.media));
         let mut granted: Vec<_> = granted.filter(|((.., flows), _)| !flows.is_empty()).collect();
@@ -93,9 +93,17 @@ impl<'a> Draft<'a> {
 
         let (mut rules, mut room) = (Vec::new(), room.saturating_sub(granted.len()));
         for ((number, component, flows), (media, granted)) in granted {
-            let five_qi = five_qi(media);
+            let reference = component.qos_reference.as_ref().and_then(|name| config.qos_references.get(name));
+            let reference =
+                reference.map(|it| it.0).filter(|it| media.may_have_5qi(it.five_qi, self.is_emergency));
+            let five_qi = five_qi(service, media, granted, reference);
+            let is_sip = |flow: &&Flow| {
+                flow.sub.af_sig_protocol.as_ref().is_some_and(|it| it.eq_ignore_ascii_case("SIP"))
+            };
             let spec = |side_gate: Option<Gate>, flows: &[&Flow], filters| Spec {
-                rates: is_guaranteed(five_qi).then(|| rates(component, flows, defaults.rates_for(five_qi))),
+                rates: is_guaranteed(five_qi)
+                    .then(|| rates(component, reference, flows, config.rules.rates_for(five_qi))),
+                is_sip: flows.iter().any(is_sip),
                 free_of_charge: granted.free_of_charge,
                 is_vital: self.is_emergency && is_conversation(media) && side_gate.is_none(),
                 ..Spec::new(
@@ -141,15 +149,27 @@ fn passes(filter: &Filter, gate: Gate) -> bool {
     )
 }
 
-fn is_conversation(media: &Media) -> bool {
+pub(super) fn is_conversation(media: &Media) -> bool {
     matches!(media.media_type, MediaType::Audio | MediaType::Text) && !media.is_signalling()
 }
 
-fn five_qi(media: &Media) -> u8 {
-    match media.media_type {
-        _ if media.is_signalling() => IMS_SIGNALLING_5QI,
-        MediaType::Audio => 1,
-        MediaType::Video | MediaType::Application => 2,
-        _ => BEST_EFFORT_5QI,
-    }
+/// The policy's choice, then the operator's, then what TS 23.501 5.7.4 has for such media.
+fn five_qi(
+    service: &Service,
+    media: &Media,
+    granted: &MediaGrant,
+    reference: Option<WrittenReference>,
+) -> u8 {
+    // Only a policy that has given it priority has believed its id. Any cell has an emergency's 5QIs.
+    let is_critical = service.mission_critical_ids().next().is_some()
+        && granted.arp.level.outranks(Level::ORDINARY)
+        && !service.is_emergency();
+    let (usual, critical) = match media.media_type {
+        _ if media.is_signalling() => (IMS_SIGNALLING_5QI, 69),
+        MediaType::Audio => (1, 65),
+        MediaType::Video => (2, 67),
+        MediaType::Application => (2, 70),
+        _ => (BEST_EFFORT_5QI, 70),
+    };
+    granted.five_qi.or(reference.map(|it| it.five_qi)).unwrap_or(if is_critical { critical } else { usual })
 }

@@ -6,11 +6,12 @@ use arpeggio_sbi::{
     n5::{AppSessionContext, AppSessionContextReqData},
     pointer_token,
 };
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
 use super::{
     context::{check_events_uri, not_found, unwrap},
-    flows,
+    flows, forking,
+    media::is_conversation,
     room::no_room,
 };
 use crate::{Decide, MAX_BODY, Pcf, ProblemDetails, Reply, body::read_tree, session::*};
@@ -40,11 +41,15 @@ pub(crate) struct Patch {
     pub(super) tree: Value,
     /// Where its media cannot be read.
     unreadable: Option<String>,
+    /// It repeats the whole service, as Kamailio's does.
+    is_whole: bool,
+    /// Its media is that of one more dialogue.
+    forks: bool,
 }
 
 impl Patch {
     pub(super) fn empty() -> Self {
-        Self { tree: Value::Object(Default::default()), unreadable: None }
+        Self { tree: Value::Object(Default::default()), unreadable: None, is_whole: false, forks: false }
     }
 
     /// With the `ascReqData` wrapper or, as before the PatchCorrection feature, without.
@@ -54,6 +59,11 @@ impl Patch {
             wrapped => wrapped.map(|(context, tree)| (context.asc_req_data, unwrap(tree)))?,
         };
         check_events_uri(&data, &mut tree, ignored);
+        let is_whole = data.ue_ipv4.is_some() || data.ue_ipv6.is_some();
+        let forks = tree
+            .get("sipForkInd")
+            .and_then(Value::as_str)
+            .is_some_and(|it| it.eq_ignore_ascii_case("SEVERAL_DIALOGUES"));
         if let Some(members) = tree.as_object_mut() {
             members.retain(|name, _| !FIXED.contains(&name.as_str()) && name != "ascReqData");
         }
@@ -70,7 +80,17 @@ impl Patch {
             })?;
             Some(format!("/ascReqData/medComponents/{}", pointer_token(key)))
         };
-        Ok(Self { tree, unreadable: wrong_member.or_else(wrong_filter) })
+        Ok(Self { tree, unreadable: wrong_member.or_else(wrong_filter), is_whole, forks })
+    }
+
+    fn media(&self) -> Option<&Map<String, Value>> {
+        self.tree.get("medComponents")?.as_object()
+    }
+
+    fn has_filters(&self) -> bool {
+        let subs =
+            self.media().into_iter().flatten().filter_map(|(_, it)| it.get("medSubComps")?.as_object());
+        subs.flatten().any(|(_, sub)| sub.get("fDescs").is_some())
     }
 }
 
@@ -80,19 +100,35 @@ impl<D: Decide> Pcf<D> {
         &self,
         association: &mut Association,
         id: u64,
-        patch: Patch,
+        mut patch: Patch,
         envelope: &Envelope,
     ) -> Result<Reply, ProblemDetails> {
         let app = association.app(id).ok_or_else(not_found)?;
         // Half a patch could take the old flows away and bring no new ones. Kamailio takes nothing
         // but a 200.
-        if let Some(pointer) = patch.unreadable.filter(|_| association.has_emergency_call(Some(id))) {
+        if let Some(pointer) = patch.unreadable.take().filter(|_| association.has_emergency_call(Some(id))) {
             let flaw = Flaw::new(&pointer, "cannot be read, so the patch changes nothing");
-            return Ok(app.reply(200, &association.session).ignoring(vec![flaw]));
+            return Ok(association.reply(id, 200, None)?.ignoring(vec![flaw]));
         }
-        let request = app.patched([patch.tree])?;
+        if self.config.rules.drop_omitted_media && patch.is_whole {
+            self.drop_omitted(association, app, &mut patch);
+        }
+        // A dialogue is chosen by saying so, or by media that is not said to be one of several.
+        let chooses = patch.tree.get("sipForkInd").is_some() || patch.media().is_some();
+        let unforked = match &app.unforked {
+            None if patch.forks => Some(app.media().to_string().into()),
+            earlier => earlier.clone().filter(|_| patch.forks || !chooses),
+        };
+        // Each dialogue builds on what came before all of them.
+        let earlier = app.unforked.as_deref().filter(|_| patch.has_filters());
+        let earlier = earlier.and_then(|media| serde_json::from_str::<Value>(media).ok());
+        let undoing = earlier.map(|media| [json!({"medComponents": null}), json!({"medComponents": media})]);
+        let subscribes = patch.tree.get("evSubsc").is_some();
+        let request = app.patched(undoing.into_iter().flatten().chain([patch.tree]))?;
         let data = AppSessionContextReqData::read(request.as_bytes())?.value;
-        let mut authorised = match self.authorise(association, (id, app.address), &data, envelope)? {
+        let mut arrival = envelope.arrival;
+        arrival.since_emergency_call = app.since_emergency_call;
+        let mut authorised = match self.authorise(association, (id, app.address), &data, arrival)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
         };
@@ -108,6 +144,9 @@ impl<D: Decide> Pcf<D> {
                 (spec.arp, spec.free_of_charge) = (live.arp, live.free_of_charge);
             }
         }
+        if unforked.is_some() {
+            forking::cover(&mut authorised.rules, association.rules_of(id));
+        }
         let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(id)).count();
         if others + authorised.rules.len() > MAX_RULES {
             let is_made = authorised.class == Class::Emergency
@@ -115,16 +154,37 @@ impl<D: Decide> Pcf<D> {
             is_made.then_some(()).ok_or_else(no_room)?;
         }
 
-        let app = association.apps.iter_mut().find(|app| app.id == id).ok_or_else(not_found)?;
+        let app = association.app_mut(id).ok_or_else(not_found)?;
         (app.request, app.class, app.revision) = (request, authorised.class, app.revision.saturating_add(1));
-        association.outbox.smf.raise_priority(envelope.callback_priority(app.priority));
-        let reply = app.reply(200, &association.session).ignoring(authorised.ignored);
-        association.provision(|owner| owner.is_app(id), authorised.rules);
-        Ok(reply)
+        app.unforked = unforked;
+        app.raise = authorised.raise.map(|new| app.raise.filter(|_| !authorised.is_sound).unwrap_or(new));
+        let priority = envelope.callback_priority(app.priority);
+        association.outbox.smf.raise_priority(priority);
+        let known = subscribes.then(|| association.subscribe(id, Interest::of(data.ev_subsc.as_ref())));
+        association.provision_service(id, authorised.rules);
+        Ok(association.reply(id, 200, known.flatten())?.ignoring(authorised.ignored))
+    }
+
+    /// Has the patch remove the media that it leaves out, but never an emergency's last voice or text.
+    fn drop_omitted(&self, association: &Association, app: &App, patch: &mut Patch) {
+        let stated = serde_json::from_value(patch.tree.clone()).unwrap_or_default();
+        let keeps_talking =
+            self.network.service(&association.session, &stated).media.iter().any(is_conversation);
+        let Some(Value::Object(media)) = patch.tree.get_mut("medComponents") else { return };
+        if keeps_talking || app.class != Class::Emergency {
+            for key in app.read().med_components.unwrap_or_default().into_keys() {
+                media.entry(key).or_insert(Value::Null);
+            }
+        }
     }
 }
 
 impl App {
+    fn media(&self) -> Value {
+        let mut request: Value = serde_json::from_str(&self.request).unwrap_or_default();
+        request.get_mut("medComponents").map(Value::take).unwrap_or_default()
+    }
+
     pub(super) fn patched(
         &self,
         patches: impl IntoIterator<Item = Value>,

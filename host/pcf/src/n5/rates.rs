@@ -7,14 +7,27 @@ use arpeggio_sbi::{
 };
 
 use super::flows::Flow;
-use crate::config::usable;
+use crate::config::{WrittenReference, usable};
 
 /// `usual` is for a flow that states no rate that it could use, and `most` is the operator's cap.
-pub(super) fn rates(component: &MediaComponent, flows: &[&Flow], (usual, most): (u64, u64)) -> Rates {
+pub(super) fn rates(
+    component: &MediaComponent,
+    reference: Option<WrittenReference>,
+    flows: &[&Flow],
+    (usual, most): (u64, u64),
+) -> Rates {
     // Kamailio sends `0 Kbps` for an SDP without a bandwidth.
     let given = |rate: Option<BitRate>| rate.map(|rate| rate.0.min(most)).filter(|&rate| rate > 0);
     let for_media = |rate: Option<BitRate>| given(rate.filter(|&rate| usable(rate).is_some()));
+    // Open5GS would read 0 as missing, and so as 4 Tbps.
+    let whole = |rate: u64| BitRate(rate.clamp(1, most).next_multiple_of(1000));
+    let (set_maximum, set_minimum) =
+        reference.map_or((None, None), |it| (it.max_bit_rate, it.guaranteed_bit_rate));
     let one_way = |direction, own: fn(&MediaSubComponent) -> Option<BitRate>, maximum, minimum| {
+        // The operator's rates are the whole rule's.
+        if let Some(maximum) = set_maximum {
+            return [maximum, set_minimum.unwrap_or(maximum)].map(|rate| whole(rate.0));
+        }
         let (mut maximum_sum, mut guaranteed_sum) = (0, 0);
         for flow in flows {
             let filters = flow.filters.iter().filter(|filter| filter.direction == direction).count();
@@ -38,8 +51,8 @@ pub(super) fn rates(component: &MediaComponent, flows: &[&Flow], (usual, most): 
             maximum_sum += media + rtcp;
             guaranteed_sum += guaranteed + rtcp;
         }
-        // Open5GS would read 0 as missing, and so as 4 Tbps.
-        [maximum_sum, guaranteed_sum].map(|sum: u64| BitRate(sum.clamp(1, most).next_multiple_of(1000)))
+        let guaranteed = set_minimum.map_or(guaranteed_sum, |rate| rate.0);
+        [guaranteed.max(maximum_sum), guaranteed].map(whole)
     };
     let [maxbr_ul, gbr_ul] =
         one_way(Direction::Uplink, |sub| sub.mar_bw_ul, component.mar_bw_ul, component.mir_bw_ul);

@@ -1,7 +1,7 @@
 //! Npcf_SMPolicyControl_Create (TS 29.512 4.2.2).
 
 use arpeggio_engine::{BodyError, Flaw, Network, model::Session};
-use arpeggio_sbi::{Body, common::Ambr, n7::SmPolicyContextData};
+use arpeggio_sbi::{Body, Features, common::Ambr, n7::SmPolicyContextData};
 use serde_json::{Value, json};
 use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
@@ -13,6 +13,11 @@ use crate::{
     session::*,
     table::Entry,
 };
+
+/// TS 29.512 5.8: NetLoc, RAN-NAS-Cause, ProvAFsignalFlow, PCSCF-Restoration-Enhancement,
+/// MultiIpv6AddrPrefix, PDUSessionRelCause, EPSFallbackReport, ES3XX, SatBackhaulCategoryChg, MPSforDTS,
+/// AccNetChargId_String and UnlimitedMultiIpv6Prefix.
+const FEATURES: &[u8] = &[6, 7, 8, 9, 16, 28, 35, 43, 53, 56, 69, 83];
 
 #[derive(Debug)]
 pub(crate) struct Create {
@@ -164,12 +169,11 @@ impl<D: Decide> Pcf<D> {
             smf_run,
             slot,
             heard: envelope.arrival.time,
+            features: data.supp_feat.unwrap_or_default() & Features::of(FEATURES),
+            emergency_call: self.table.callers.last_call(&session, envelope.arrival.time),
             session,
             addresses,
-            usage: data.qos_flow_usage.map(|usage| match usage.as_str() {
-                "IMS_SIG" => DefaultFlowUsage::ImsSignalling,
-                _ => DefaultFlowUsage::General,
-            }),
+            usage: data.qos_flow_usage.as_deref().map(DefaultFlowUsage::read),
             ambr,
             spare_ambr: self.config.rules.spare_ambr(ambr),
             ue_filters: data.num_of_pack_filter.filter(|&filters| filters > 0),
@@ -186,7 +190,10 @@ impl<D: Decide> Pcf<D> {
 
         let reply = Reply::json(201, &self.whole_policy(&association)).with("location", &*association.uri);
         let (entry, rivals) = self.table.insert(association);
-        let mut effects = Effects { receipts: Vec::from_iter(self.save(&entry)), ..Effects::default() };
+        let mut effects = match self.config.bsf {
+            Some(_) => self.change(&entry, round, |_| (), |()| true).1,
+            None => Effects { receipts: Vec::from_iter(self.save(&entry)), ..Effects::default() },
+        };
         for old in evicted {
             effects.extend(self.change(&old, round, |old| old.end(envelope), |()| true).1);
         }

@@ -5,7 +5,12 @@ use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
 
 use crate::{
-    Decide, Pcf, Reply, body::read_tree, decide::is_sound, delivery::Round, session::*, table::Entry,
+    Decide, Pcf, Reply,
+    body::read_tree,
+    decide::is_sound,
+    delivery::{Round, to_json},
+    session::*,
+    table::Entry,
 };
 
 /// The members of an update that replace those of the create.
@@ -14,7 +19,10 @@ const CONTEXT: &[&str] = &[
     "ratType",
     "servingNetwork",
     "userLocationInfo",
+    "userLocationInfoTime",
     "ueTimeZone",
+    "satBackhaulCategory",
+    "qosFlowUsage",
     "subsDefQos",
     "subsSessAmbr",
     "ipv4Address",
@@ -25,15 +33,12 @@ const CONTEXT: &[&str] = &[
 #[derive(Debug)]
 pub(crate) struct Update {
     data: SmPolicyUpdateContextData,
-    context: Map<String, Value>,
+    tree: Value,
 }
 
 impl Update {
     pub(crate) fn read(body: &[u8], ignored: &mut Vec<Flaw>) -> Result<Self, BodyError> {
-        let (data, tree) = read_tree(body, ignored)?;
-        let stated =
-            |&name: &&str| Some((name.into(), tree.get(name).filter(|value| !value.is_null())?.clone()));
-        Ok(Self { data, context: CONTEXT.iter().filter_map(stated).collect() })
+        read_tree(body, ignored).map(|(data, tree)| Self { data, tree })
     }
 
     pub(crate) fn addresses(&self, mut addresses: Addresses) -> Addresses {
@@ -69,10 +74,11 @@ impl<D: Decide> Pcf<D> {
             association.ended.is_none().then_some(())?;
             let (owed, order) = (association.difference(u64::MAX, round.capacity()), association.order);
             self.take_facts(association, &update, envelope, round);
-            association.update_context(update.context);
             association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
             let reply = match self.take_ue_request(association, &update.data, envelope) {
-                Ok(()) => self.tell_difference(association, &owed, round),
+                Ok(()) => {
+                    self.tell_difference(association, &owed, update.data.qos_flow_usage.is_some(), round)
+                }
                 // A rejection carries no decision (TS 29.512 4.2.4.17), so the rest goes in a notification.
                 Err(rejected) => *rejected,
             };
@@ -86,16 +92,31 @@ impl<D: Decide> Pcf<D> {
         reply.causing(effects)
     }
 
+    /// TS 29.512 4.2.3.2: the answer to a notification may say where the UE is now.
+    pub(crate) fn take_camping_report(&self, association: &mut Association, answer: &[u8], round: &Round) {
+        let answer: Value = serde_json::from_slice(answer).unwrap_or_default();
+        let mut reports = answer.as_array().into_iter().flatten().chain([&answer]);
+        let report = reports.find_map(|report| report.get("ueCampingRep")).unwrap_or(&answer);
+        let facts = CONTEXT.iter().filter_map(|&name| Some((name.into(), report.get(name)?.clone())));
+        let facts: Map<String, Value> = facts.collect();
+        if !facts.is_empty()
+            && association.ended.is_none()
+            && let Ok(update) = Update::read(&to_json(&facts), &mut Vec::new())
+        {
+            self.take_facts(association, &update, &Envelope::at(round.seconds()), round);
+        }
+    }
+
     fn take_facts(&self, association: &mut Association, update: &Update, envelope: &Envelope, round: &Round) {
         let data = &update.data;
         (association.heard, association.revision) =
             (envelope.arrival.time, association.revision.saturating_add(1));
-        association.take_reports(
-            &Changes::default(),
-            data.rule_reports.as_deref().unwrap_or_default(),
-            envelope,
-            round,
-        );
+        let addresses = update.addresses(association.addresses.clone());
+        let changed = association.update_context(&update.tree, &addresses);
+        let news = News { said: Some(&update.tree), changed, ..News::default() };
+        let reports = data.rule_reports.as_deref().unwrap_or_default();
+        association.take_reports(&Changes::default(), (reports, news), envelope, round);
+        association.usage = data.qos_flow_usage.as_deref().map(DefaultFlowUsage::read).or(association.usage);
 
         let mut session = association.session.clone();
         self.network.update(&mut session, data);
@@ -113,7 +134,6 @@ impl<D: Decide> Pcf<D> {
         association.ue_filters =
             data.num_of_pack_filter.filter(|&filters| filters > 0).or(association.ue_filters);
 
-        let addresses = update.addresses(association.addresses.clone());
         if addresses.prefixes().any(|new| association.addresses.prefixes().all(|old| old != new)) {
             association.order = self.table.next_order(round.now);
         }
@@ -140,7 +160,13 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// The answer has no answer. What was `owed` before the update is thus notified all the same.
-    fn tell_difference(&self, association: &mut Association, owed: &Changes, round: &Round) -> Reply {
+    fn tell_difference(
+        &self,
+        association: &mut Association,
+        owed: &Changes,
+        asks_usage: bool,
+        round: &Round,
+    ) -> Reply {
         if !association.outbox.smf.is_sending() {
             association.adapt_changes();
         }
@@ -152,6 +178,7 @@ impl<D: Decide> Pcf<D> {
                 |rules: &[Rule]| rules.iter().filter(|rule| was_owed(rule) == is_owed).cloned().collect();
             Changes {
                 default_flow: told.default_flow.filter(|_| owed.default_flow.is_some() == is_owed),
+                armed: told.armed.filter(|_| owed.armed.is_some() == is_owed),
                 removed: pick(&told.removed),
                 added: pick(&told.added),
                 modified: pick(&told.modified),
@@ -160,8 +187,11 @@ impl<D: Decide> Pcf<D> {
         };
         association.outbox.smf.confirm(&part(false), round);
         association.outbox.smf.doubt(&part(true), round);
+        let mut decision = association.write(&told, &self.config.rules);
+        // TS 29.512 4.2.2.15
+        decision.qos_flow_usage = association.usage.filter(|_| asks_usage).map(DefaultFlowUsage::name);
         // free5GC takes nothing but a 200 with a body.
-        let mut reply = Reply::json(200, &association.write(&told, &self.config.rules));
+        let mut reply = Reply::json(200, &decision);
         reply.told = Some((association.id, told).into());
         reply
     }
@@ -179,15 +209,28 @@ impl Association {
         }
     }
 
-    fn update_context(&mut self, members: Map<String, Value>) {
-        if let Ok(mut context) = serde_json::from_str::<Map<String, Value>>(&self.context) {
-            context.extend(members);
-            context.retain(|name, _| match name.as_str() {
-                "ipv4Address" => self.addresses.ipv4.is_some(),
-                "ipv6AddressPrefix" => self.addresses.ipv6.is_some(),
-                _ => true,
-            });
-            self.context = Value::from(context).to_string().into();
+    /// Returns the members whose value is new.
+    pub(super) fn update_context(&mut self, said: &Value, addresses: &Addresses) -> Vec<&'static str> {
+        let Ok(mut context) = serde_json::from_str::<Map<String, Value>>(&self.context) else {
+            return Vec::new();
+        };
+        if said.get("userLocationInfo").is_some() {
+            context.remove("userLocationInfoTime");
         }
+        let mut changed = CONTEXT.to_vec();
+        changed.retain(|&name| {
+            let new = said.get(name).filter(|value| !value.is_null());
+            new.is_some_and(|new| context.insert(name.into(), new.clone()).as_ref() != Some(new))
+        });
+        let charging =
+            said.get("accNetChIds").and_then(|ids| ids.as_array()?.iter().find(|id| is_of_session(id)));
+        context.extend(charging.map(|id| ("accNetChId".into(), id.clone())));
+        context.retain(|name, _| match name.as_str() {
+            "ipv4Address" => addresses.ipv4.is_some(),
+            "ipv6AddressPrefix" => addresses.ipv6.is_some(),
+            _ => true,
+        });
+        self.context = Value::from(context).to_string().into();
+        changed
     }
 }

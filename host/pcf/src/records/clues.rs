@@ -64,7 +64,7 @@ impl<D: Decide> Pcf<D> {
         let read = self.read_seeking(message, &mut keys);
         let Ok((operation, id)) = message.route() else { return (read, Vec::new()) };
         let own = match operation {
-            Operation::CreateSmPolicy | Operation::CreateAppSession => None,
+            Operation::CreateSmPolicy | Operation::CreateAppSession | Operation::RestorePcscf => None,
             Operation::GetSmPolicy | Operation::UpdateSmPolicy | Operation::DeleteSmPolicy => {
                 Some(Clue::Session(id))
             }
@@ -81,7 +81,9 @@ impl<D: Decide> Pcf<D> {
             Ok((Action::UpdateSmPolicy(_, update), _)) => {
                 keys.extend(update.addresses(Default::default()).prefixes().map(Key::Prefix));
             }
-            Ok((Action::CreateAppSession(entry, _), _)) => bound = Some(Clue::Session(entry.lock().id)),
+            Ok((Action::CreateAppSession(entry, _) | Action::RestorePcscf(entry), _)) => {
+                bound = Some(Clue::Session(entry.lock().id))
+            }
             _ => {}
         }
         let names = keys.iter().filter_map(|key| key.index()).map(|(name, group)| Clue::Name(name, group));

@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use crate::{
     delivery::Round,
-    session::{Association, Changes, Class, Notice, Owner},
+    session::{Association, BSF, Changes, Class, Interest, Notice, Owner},
 };
 
 /// The members of a record that format 2 does not have.
@@ -54,6 +54,12 @@ impl Queues {
                 matches!(spec.owner, Owner::Media { app, side_gate: None, .. } if emergencies.contains(&app));
         }
 
+        for app in &mut association.apps {
+            // Release 1 armed no trigger for a subscription. The next one that is stated does.
+            app.interest = Interest::of(app.read().ev_subsc.as_ref());
+            app.interest.wanted = app.interest.wanted.only(|row| row.trigger.is_none());
+        }
+
         // Release 1 gave up after three tries, and left such a rule to the next patch.
         let mut unsure = association.wanted().rules;
         unsure.retain(|rule| rule.in_doubt);
@@ -74,9 +80,8 @@ impl Queues {
                 serde_json::from_str(&body).unwrap_or(AfBody { res_uri: None, ev_subs_uri: None });
             let is_termination = res_uri.is_some();
             let service = res_uri.or(ev_subs_uri).unwrap_or_default();
-            let app = service.rsplit('/').find_map(|segment| segment.parse().ok()).unwrap_or(u64::MAX);
+            let app = service.rsplit('/').find_map(|segment| segment.parse().ok()).unwrap_or(BSF - 1);
             let (emergency, since) = (emergencies.contains(&app), round.seconds());
-            let lane = Default::default();
             association.outbox.af.push(Notice {
                 app,
                 uri,
@@ -85,7 +90,7 @@ impl Queues {
                 emergency,
                 is_termination,
                 since,
-                lane,
+                ..Notice::default()
             });
         }
     }

@@ -39,6 +39,7 @@ impl Association {
         }
         self.doubt_what_differs(&theirs, round);
         self.outbox.smf.raise_priority(envelope.callback_priority(self.priority));
+        self.emergency_call = self.emergency_call.max(theirs.emergency_call);
         self.last_rule = self.last_rule.max(theirs.last_rule);
         let mut clashing = Vec::new();
         for rule in rules {
@@ -59,12 +60,13 @@ impl Association {
                 spare_ambr,
                 ue_filters,
                 granted,
+                usage,
                 ..
             } = theirs;
             (self.revision, self.order, self.context, self.session, self.addresses) =
                 (revision, order, context, session, addresses);
-            (self.ambr, self.spare_ambr, self.ue_filters, self.granted) =
-                (ambr, spare_ambr, ue_filters, granted);
+            (self.ambr, self.spare_ambr, self.ue_filters, self.granted, self.usage) =
+                (ambr, spare_ambr, ue_filters, granted, usage);
         }
         self.provision(|_| false, clashing);
     }
@@ -75,7 +77,8 @@ impl Association {
             return;
         };
         let default_flow = ours.default_flow.filter(|_| ours.default_flow != theirs.default_flow);
-        let mut unsure = Changes { default_flow, ..Changes::default() };
+        let armed = Some(ours.armed).filter(|_| ours.armed != theirs.armed);
+        let mut unsure = Changes { default_flow, armed, ..Changes::default() };
         for (one, other) in [(ours, theirs), (theirs, ours)] {
             for held in one.held.iter().filter(|held| held.state != State::Lost) {
                 match other.find(held.rule.number).filter(|other| other.is_sure() && held.is_sure()) {

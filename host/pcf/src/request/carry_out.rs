@@ -23,8 +23,8 @@ impl<D: Decide> Pcf<D> {
             Action::UpdateSmPolicy(entry, update) => {
                 self.update_sm_policy(&entry, *update, &envelope, &round)
             }
-            Action::DeleteSmPolicy(entry) => self.on_entry(&entry, &round, |association| {
-                live(association)?.end(&envelope);
+            Action::DeleteSmPolicy(entry, delete) => self.on_entry(&entry, &round, |association| {
+                live(association)?.delete(&delete, &envelope);
                 Ok(Reply::empty(204))
             }),
             Action::CreateAppSession(entry, create) => self.on_entry(&entry, &round, |association| {
@@ -34,6 +34,9 @@ impl<D: Decide> Pcf<D> {
             Action::OnAppSession(entry, id, action) => self.on_entry(&entry, &round, |association| {
                 self.on_app_session(association, id, action, &envelope)
             }),
+            Action::RestorePcscf(entry) => {
+                self.on_entry(&entry, &round, |association| association.restore_pcscf(&envelope))
+            }
         };
         if self.post.pace.is_none() {
             let retries = std::iter::from_fn(|| self.next_due(envelope.arrival.time, false)).take(2);
@@ -51,6 +54,7 @@ impl<D: Decide> Pcf<D> {
     ) -> Reply {
         let answer = |association: &mut Association| procedure(association).unwrap_or_else(Reply::from);
         let (reply, effects) = self.change(entry, round, answer, |reply| reply.status < 300);
+        self.remember_caller(entry);
         reply.causing(effects)
     }
 }

@@ -3,7 +3,6 @@
 use std::time::UNIX_EPOCH;
 
 use arpeggio_engine::{BodyError, Flaw, model::Arrival};
-use arpeggio_sbi::{Body, n7::SmPolicyDeleteData};
 
 use crate::{
     Decide, MAX_BODY, Message, Operation, Pcf, ProblemDetails, Reply, n5, n7,
@@ -28,10 +27,11 @@ pub(crate) enum Action {
     CreateSmPolicy(Box<n7::Create>),
     GetSmPolicy(Entry),
     UpdateSmPolicy(Entry, Box<n7::Update>),
-    DeleteSmPolicy(Entry),
+    DeleteSmPolicy(Entry, n7::Delete),
     CreateAppSession(Entry, Box<n5::Create>),
     GetAppSession(Entry, u64),
     OnAppSession(Entry, u64, n5::Action),
+    RestorePcscf(Entry),
 }
 
 impl Request {
@@ -153,6 +153,7 @@ impl<D: Decide> Pcf<D> {
                 .with_message_priority(message_priority)
                 .with_established(!creates),
             emergency,
+            is_priority_service: class == Class::Priority,
             priority,
             originated,
             api_root: message.api_root.into(),
@@ -183,11 +184,6 @@ impl<D: Decide> Pcf<D> {
             let (entry, class) = find_app()?;
             Ok((Action::OnAppSession(entry, id, action(class)?), class))
         };
-        // Kamailio sends no body with a delete, and nothing in one is needed.
-        let check_delete = |class| match class == Class::Emergency || body.is_empty() {
-            true => Ok(()),
-            false => SmPolicyDeleteData::read(body).map(drop),
-        };
 
         match operation {
             Operation::CreateSmPolicy => {
@@ -200,7 +196,7 @@ impl<D: Decide> Pcf<D> {
                 Ok(Action::UpdateSmPolicy(entry, n7::Update::read(body, ignored)?.into()))
             }),
             Operation::DeleteSmPolicy => on_session(&mut |entry, class| {
-                Ok(check_delete(class).map(|()| Action::DeleteSmPolicy(entry))?)
+                Ok(Action::DeleteSmPolicy(entry, n7::Delete::read(body, class)?))
             }),
             Operation::CreateAppSession => {
                 let (create, binding) = self.read_app_create(body, ignored, sought)?;
@@ -212,11 +208,13 @@ impl<D: Decide> Pcf<D> {
             Operation::PatchAppSession => {
                 on_app(&mut |_| n5::Patch::read(body, ignored).map(n5::Action::Patch))
             }
-            Operation::DeleteAppSession => {
-                on_app(&mut |class| Ok(check_delete(class).map(|()| n5::Action::Delete)?))
-            }
+            Operation::DeleteAppSession => on_app(&mut |class| Ok(n5::Action::read_delete(body, class)?)),
             Operation::Subscribe => on_app(&mut |_| n5::Action::read_subscription(body, ignored)),
             Operation::Unsubscribe => on_app(&mut |_| Ok(n5::Action::Unsubscribe)),
+            Operation::RestorePcscf => {
+                let binding = self.read_restoration(body, ignored, sought)?;
+                Ok((Action::RestorePcscf(binding.entry), binding.class))
+            }
         }
     }
 }

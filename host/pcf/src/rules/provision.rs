@@ -6,6 +6,8 @@ use ipnet::IpNet;
 
 use crate::{Destinations, session::*};
 
+const MAX_RELEASED: usize = 8;
+
 impl Association {
     /// Makes `wanted` the rules of the owners that `scope` picks. A rule whose owner stays keeps
     /// its id. The caller has checked that they fit [`MAX_RULES`].
@@ -14,8 +16,18 @@ impl Association {
             if !scope(rule.spec.owner) {
                 return true;
             }
-            let spec = wanted.extract_if(.., |spec| spec.owner == rule.spec.owner).next();
-            spec.map(|spec| (rule.spec, rule.in_doubt) = (spec, false)).is_some()
+            let Some(mut spec) = wanted.extract_if(.., |spec| spec.owner == rule.spec.owner).next() else {
+                let app = self.apps.iter_mut().find(|app| rule.spec.owner.is_app(app.id));
+                if let Some(app) = app.filter(|app| app.interest.wanted.has(Event::Release)) {
+                    app.released.truncate(MAX_RELEASED - 1);
+                    app.released.insert(0, (rule.number, rule.spec.owner.component().unwrap_or_default()));
+                }
+                return false;
+            };
+            // One that is left out stays in force (TS 29.512 4.2.6.1).
+            spec.qnc = spec.qnc.or(rule.spec.qnc.and(Some(false)));
+            (rule.spec, rule.in_doubt) = (spec, false);
+            true
         });
         wanted.into_iter().for_each(|spec| self.add_rule(spec));
         self.rules.shrink_to_fit();
@@ -46,7 +58,7 @@ impl Association {
         };
         let mut band: Vec<u8> = (first..=last).collect();
         // Their filters are wide, and must not catch the packets of media.
-        if spec.owner == Owner::Session || spec.five_qi == IMS_SIGNALLING_5QI {
+        if spec.owner == Owner::Session || is_signalling(spec.five_qi) {
             band.reverse();
         }
         // A UE deletes a rule when it is given another of the same precedence (TS 24.501 6.3.2.4).
@@ -103,9 +115,8 @@ impl Association {
         let five_qi = match self.usage {
             // TS 29.512 4.2.2.15
             Some(DefaultFlowUsage::ImsSignalling) => IMS_SIGNALLING_5QI,
-            _ => self
-                .session
-                .subscribed_5qi
+            _ => (self.apps.iter().find_map(|app| app.raise?.five_qi))
+                .or(self.session.subscribed_5qi)
                 .filter(|&five_qi| five_qi != 0 && !is_guaranteed(five_qi))
                 .unwrap_or(usual),
         };
@@ -118,12 +129,22 @@ impl Association {
     /// with them, so it shields them too.
     fn raised(&self, arp: Arp) -> Arp {
         let services = self.rules.iter().map(|rule| &rule.spec).filter(|spec| spec.raises_default_flow);
-        services.fold(arp, |arp, service| Arp {
-            level: Level::at_worst(arp.level, service.arp.level),
-            may_preempt: arp.may_preempt || service.arp.may_preempt,
-            preemptable: arp.preemptable
-                && (service.arp.preemptable || self.class_of(service.owner) != Class::Emergency),
+        let services = services.map(|spec| (spec.arp, self.class_of(spec.owner)));
+        let without_rules = self.apps.iter().filter_map(|app| Some((app.raise?.arp, app.class)));
+        services.chain(without_rules).fold(arp, |arp, (service, class)| Arp {
+            level: Level::at_worst(arp.level, service.level),
+            may_preempt: arp.may_preempt || service.may_preempt,
+            preemptable: arp.preemptable && (service.preemptable || class != Class::Emergency),
         })
+    }
+
+    /// The events whose triggers some service needs. One about rules needs a rule.
+    fn armed(&self) -> Events {
+        let needs = |app: &App| {
+            let can_occur = |is_about_rules: bool| !is_about_rules || self.has_rules_of(app.id);
+            app.interest.wanted.only(|row| row.trigger.is_some() && can_occur(row.is_about_rules()))
+        };
+        self.apps.iter().flat_map(|app| needs(app).rows()).collect::<Events>().within(self.features)
     }
 
     /// It follows from the stored state alone, so an SMF that has it needs no record of its own.
@@ -131,14 +152,14 @@ impl Association {
         let mut rules = self.rules.clone();
         for spec in rules.iter_mut().map(|rule| &mut rule.spec) {
             spec.unsignalled = 0;
-            if spec.five_qi == IMS_SIGNALLING_5QI {
+            if is_signalling(spec.five_qi) {
                 spec.arp = self.raised(spec.arp);
             }
         }
         if let Some(room) = self.ue_filters {
             ration_filters(&mut rules, room as usize);
         }
-        Wanted { default_flow: self.default_flow(), rules }
+        Wanted { default_flow: self.default_flow(), armed: self.armed(), rules }
     }
 }
 

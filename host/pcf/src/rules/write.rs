@@ -33,28 +33,38 @@ impl Association {
             decision.traff_cont_decs.insert(id, None);
         }
         decision.pcc_rules.extend(changes.removed.iter().map(|rule| (self.rule_id(rule.number), None)));
-        let mut to_confirm = Vec::new();
-        for rule in changes.provided() {
-            let id = self.rule_id(rule.number);
-            to_confirm.extend(rule.spec.confirm.then(|| id.clone()));
-            install(&mut decision, id, rule, defaults);
-        }
-        if !to_confirm.is_empty() {
-            // TS 29.512 4.2.4.14: success is reported only on request.
-            let request = RequestedRuleData { ref_pcc_rule_ids: to_confirm, req_data: ["SUCC_RES_ALLO"] };
-            decision.last_req_rule_data = Some([request]);
+        decision.policy_ctrl_req_triggers = changes.armed.map(Events::triggers).unwrap_or_default();
+        changes.provided().for_each(|rule| install(&mut decision, self.rule_id(rule.number), rule, defaults));
+
+        // TS 29.512 4.2.6.5: the SMF reports on a rule only if it is asked to.
+        let provided = changes.provided().map(|rule| (rule, false));
+        for (rule, is_removed) in provided.chain(changes.removed.iter().map(|rule| (rule, true))) {
+            let (req_data, id) = (self.asks(&rule.spec, is_removed), self.rule_id(rule.number));
+            match decision.last_req_rule_data.iter_mut().find(|request| request.req_data == req_data) {
+                _ if req_data.is_empty() => {}
+                Some(request) => request.ref_pcc_rule_ids.push(id),
+                None => decision
+                    .last_req_rule_data
+                    .push(RequestedRuleData { ref_pcc_rule_ids: vec![id], req_data }),
+            }
         }
         decision
     }
 
-    /// Changes nothing, since no rule has this id. Open5GS would take a decision without rules for
-    /// the one before it.
-    pub(crate) fn write_question(&self) -> SmPolicyDecision {
-        let (id, mut decision) = (self.rule_id(0), SmPolicyDecision::default());
+    fn asks(&self, rule: &Spec, is_removed: bool) -> Vec<&'static str> {
+        let app = rule.owner.app().and_then(|id| self.app(id));
+        let wanted = app.map(|app| app.interest.wanted.within(self.features)).unwrap_or_default();
+        let rows = wanted.rows().filter(|row| (row.event == Event::Release) == is_removed);
+        rows.filter_map(|row| row.asks).filter(|(_, is_for)| is_for(rule)).map(|(name, _)| name).collect()
+    }
+
+    /// Removes a rule that no session has. Open5GS would take a decision without rules for the one
+    /// before it.
+    pub(crate) fn pad(&self, decision: &mut SmPolicyDecision) {
+        let id = self.rule_id(0);
         decision.qos_decs.insert(id.clone(), None);
         decision.traff_cont_decs.insert(id.clone(), None);
         decision.pcc_rules.insert(id, None);
-        decision
     }
 }
 
@@ -71,6 +81,8 @@ fn install(decision: &mut SmPolicyDecision, id: String, rule: &Rule, defaults: &
         pcc_rule_id: id.clone(),
         precedence: rule.precedence,
         flow_infos: spec.filters.iter().enumerate().map(flow).collect(),
+        // TS 29.512 4.2.3.17
+        af_sig_protocol: spec.is_sip.then_some("SIP"),
         ref_qos_data: [id.clone()],
         ref_tc_data: [id.clone()],
         ref_chg_data: (!spec.free_of_charge).then(|| [id.clone()]),
@@ -81,6 +93,7 @@ fn install(decision: &mut SmPolicyDecision, id: String, rule: &Rule, defaults: &
         five_qi: spec.five_qi,
         arp: spec.arp,
         rates: rule.rates(),
+        qnc: spec.qnc,
         def_qos_flow_indication: spec.owner == Owner::Session,
     };
     if !spec.free_of_charge {

@@ -1,9 +1,12 @@
 use std::net::IpAddr;
 
+use arpeggio_engine::model::Arp;
 use arpeggio_sbi::{Features, n5::AppSessionContextReqData};
 use serde::{Deserialize, Serialize};
 
-use super::Class;
+use serde_json::Value;
+
+use super::{Class, Interest, is_default};
 
 /// An application session.
 #[derive(Debug, Serialize, Deserialize)]
@@ -26,6 +29,35 @@ pub(crate) struct App {
     /// How often its application function has changed it.
     #[serde(default)]
     pub(crate) revision: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) interest: Interest,
+    /// Counts the subscriptions for which the SMF must be sent its rules again, to ask about them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) inquiries: u8,
+    /// The session may be another subscriber's, so it is told no facts of that.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) is_doubtful: bool,
+    /// The last that the SMF has given, for the answer to its delete.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) release_causes: Vec<Value>,
+    /// The numbers and components of its last removed rules, on which the SMF may yet report.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) released: Vec<(u32, u32)>,
+    /// As at its create, so that a callback does not sink as it goes on.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) since_emergency_call: Option<u32>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) raise: Option<Raise>,
+    /// While its call is forked, the `medComponents` from before.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) unforked: Option<Box<str>>,
+}
+
+/// What a priority service without rules asks of the default flow (TS 29.512 4.2.6.2.12).
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Raise {
+    pub(crate) arp: Arp,
+    pub(crate) five_qi: Option<u8>,
 }
 
 impl App {

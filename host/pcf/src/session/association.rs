@@ -5,12 +5,12 @@
 use std::sync::Weak;
 
 use arpeggio_engine::model::{Arp, Session};
-use arpeggio_sbi::common::Ambr;
+use arpeggio_sbi::{Features, common::Ambr};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Addresses, App, Class, Envelope, Fingerprint, IMS_SIGNALLING_5QI, Key, Owner, Rule, SmfRun, ToAf, ToSmf,
-    Turn, is_default,
+    Addresses, App, Class, Envelope, Fingerprint, Key, Owner, Rule, SmfRun, ToAf, ToSmf, Turn, is_default,
+    is_signalling,
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
@@ -39,6 +39,12 @@ pub(crate) struct Association {
     /// When the SMF last showed that it has the session, or was last asked.
     #[serde(default)]
     pub(crate) heard: u64,
+    /// What was agreed with the SMF.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) features: Features,
+    /// When its subscriber was last in an emergency call, on this session or another.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) emergency_call: Option<u64>,
 
     pub(crate) session: Session,
     pub(crate) addresses: Addresses,
@@ -77,8 +83,19 @@ pub(crate) struct Outbox {
     pub(crate) smf: ToSmf,
     #[serde(skip_serializing_if = "ToAf::is_empty")]
     pub(crate) af: ToAf,
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) binding: Option<Box<Registered>>,
     #[serde(skip)]
     pub(crate) couriers: Vec<(Turn, Weak<()>)>,
+}
+
+/// What the BSF has been sent.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Registered {
+    /// Part of the fingerprint of its body.
+    pub(crate) digest: u64,
+    /// Once it has answered. Empty if it has refused.
+    pub(crate) id: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,9 +104,27 @@ pub(crate) enum DefaultFlowUsage {
     ImsSignalling,
 }
 
+impl DefaultFlowUsage {
+    pub(crate) fn read(text: &str) -> Self {
+        if text.eq_ignore_ascii_case("IMS_SIG") { Self::ImsSignalling } else { Self::General }
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        if self == Self::ImsSignalling { "IMS_SIG" } else { "GENERAL" }
+    }
+}
+
 impl Association {
     pub(crate) fn app(&self, id: u64) -> Option<&App> {
         self.apps.iter().find(|app| app.id == id)
+    }
+
+    pub(crate) fn app_mut(&mut self, id: u64) -> Option<&mut App> {
+        self.apps.iter_mut().find(|app| app.id == id)
+    }
+
+    pub(crate) fn has_rules_of(&self, app: u64) -> bool {
+        self.rules.iter().any(|rule| rule.spec.owner.is_app(app))
     }
 
     pub(crate) fn class_of(&self, owner: Owner) -> Class {
@@ -108,8 +143,7 @@ impl Association {
 
     /// Whether somebody may be speaking to an emergency centre over it, or over its service `app`.
     pub(crate) fn has_emergency_call(&self, app: Option<u64>) -> bool {
-        let media =
-            self.rules.iter().map(|rule| &rule.spec).filter(|spec| spec.five_qi != IMS_SIGNALLING_5QI);
+        let media = self.rules.iter().map(|rule| &rule.spec).filter(|spec| !is_signalling(spec.five_qi));
         media
             .filter(|spec| app.is_none_or(|app| spec.owner.is_app(app)))
             .any(|spec| self.class_of(spec.owner) == Class::Emergency)
@@ -128,13 +162,17 @@ impl Association {
 
     /// Ends the PDU session, and tells its application functions (TS 29.514 4.2.5.3).
     pub(crate) fn end(&mut self, envelope: &Envelope) {
+        self.end_for("PDU_SESSION_TERMINATION", envelope);
+    }
+
+    pub(crate) fn end_for(&mut self, cause: &str, envelope: &Envelope) {
         if self.ended.is_some() {
             return;
         }
         self.ended = Some(envelope.arrival.time);
         self.rules.clear();
         self.outbox.smf = Default::default();
-        self.terminate_apps(0, envelope);
+        self.apps.iter().for_each(|app| self.outbox.af.terminate(app, cause, envelope));
     }
 
     /// Tells the application sessions from the `first` on that the PDU session has ended.

@@ -1,9 +1,10 @@
 use arpeggio_engine::model::{Arrival, Service, Session};
 use serde::{Deserialize, Serialize};
 
-/// What callbacks about an emergency carry if their cause had no priority. TS 29.500 6.8.4 gives
-/// no numbers; this leaves room above it for an operator's MPS and mission-critical traffic.
-pub(crate) const EMERGENCY_PRIORITY: u8 = 4;
+/// The worst that callbacks about an emergency carry. TS 29.500 6.8.4 gives no numbers, but puts MPS
+/// and mission-critical traffic above it.
+const EMERGENCY_PRIORITY: u8 = 4;
+const PRIORITY_SERVICE_PRIORITY: u8 = 3;
 
 /// Within this, a create that is the same as an earlier one is that one, sent again.
 pub(crate) const REPEAT_SECONDS: u64 = 30;
@@ -13,6 +14,7 @@ pub(crate) const REPEAT_SECONDS: u64 = 30;
 pub(crate) struct Envelope {
     pub(crate) arrival: Arrival,
     pub(crate) emergency: bool,
+    pub(crate) is_priority_service: bool,
     /// As the request stated it.
     pub(crate) priority: Option<u8>,
     /// In milliseconds since 1970.
@@ -38,11 +40,21 @@ impl Envelope {
 
     /// For the callbacks that the request causes. `earlier` is that of the resource's create.
     pub(crate) fn callback_priority(&self, earlier: Option<u8>) -> Option<u8> {
-        self.priority.or(earlier).or(self.emergency.then_some(EMERGENCY_PRIORITY))
+        let unless_emergency = if self.is_priority_service { Class::Priority } else { Class::Ordinary };
+        if self.emergency { Class::Emergency } else { unless_emergency }.priority(self.priority.or(earlier))
     }
 }
 
 impl Class {
+    /// The message priority of a callback about it, given that of its cause (TS 29.500 6.8.5).
+    pub(crate) fn priority(self, cause: Option<u8>) -> Option<u8> {
+        match self {
+            Self::Ordinary => cause,
+            Self::Priority => cause.or(Some(PRIORITY_SERVICE_PRIORITY)),
+            Self::Emergency => Some(cause.unwrap_or(u8::MAX).min(EMERGENCY_PRIORITY)),
+        }
+    }
+
     pub(crate) fn of(session: &Session, service: &Service) -> Self {
         if session.emergency || service.is_emergency() {
             Self::Emergency

@@ -41,6 +41,11 @@ pub(crate) fn owner_of(pdu_session_id: u8, supi: &str) -> Fingerprint {
     fingerprint(&format!("{pdu_session_id} {supi}"))
 }
 
+/// The keys of each session that a subscriber can have (TS 24.007 11.2.3.1b).
+pub(crate) fn owners_of(supi: &str) -> impl Iterator<Item = Key> + Clone {
+    (1..=15).map(move |pdu_session_id| Key::Owner(owner_of(pdu_session_id, supi)))
+}
+
 impl Key {
     /// The name under which a store has the sessions with this key, and its group.
     ///

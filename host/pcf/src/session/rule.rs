@@ -1,9 +1,8 @@
-//! A PCC rule, and what a message says of rules.
+//! A PCC rule.
 
 use arpeggio_engine::model::Arp;
 use arpeggio_sbi::{
     BitRate, Direction, Filter,
-    common::Ambr,
     n7_decision::{Gate, Rates},
 };
 use serde::{Deserialize, Serialize};
@@ -46,8 +45,15 @@ pub(crate) struct Spec {
     pub(crate) free_of_charge: bool,
     /// It belongs to a priority service, or to an emergency call off an emergency session.
     pub(crate) raises_default_flow: bool,
-    /// Its application function wants to hear when it has resources.
-    pub(crate) confirm: bool,
+    /// Its service's [`inquiries`](super::App::inquiries).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) inquiry: u8,
+    /// Whether the RAN tells when it cannot keep the guaranteed rate. `None` if it was never asked to.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) qnc: Option<bool>,
+    /// Its `afSigProtocol` is SIP.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) is_sip: bool,
     /// It carries an emergency call's voice or text.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) is_vital: bool,
@@ -66,35 +72,13 @@ pub(crate) enum Owner {
     Media { app: u64, component: u32, side_gate: Option<Gate> },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct DefaultFlow {
-    pub(crate) five_qi: u8,
-    pub(crate) arp: Arp,
-    pub(crate) ambr: Ambr,
-}
-
-/// What the SMF should have.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Wanted {
-    pub(crate) default_flow: DefaultFlow,
-    pub(crate) rules: Vec<Rule>,
-}
-
-/// What one message tells the SMF.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Changes {
-    pub(crate) default_flow: Option<DefaultFlow>,
-    pub(crate) removed: Vec<Rule>,
-    pub(crate) added: Vec<Rule>,
-    pub(crate) modified: Vec<Rule>,
-    /// Rules that the SMF has dropped, and whose data it still holds.
-    pub(crate) lost: Vec<Rule>,
-}
-
 impl Owner {
     pub(crate) fn app(self) -> Option<u64> {
         if let Self::Media { app, .. } = self { Some(app) } else { None }
+    }
+
+    pub(crate) fn component(self) -> Option<u32> {
+        if let Self::Media { component, .. } = self { Some(component) } else { None }
     }
 
     pub(crate) fn is_app(self, id: u64) -> bool {
@@ -127,32 +111,12 @@ impl Spec {
             rates: None,
             free_of_charge: false,
             raises_default_flow: false,
-            confirm: false,
+            inquiry: 0,
+            qnc: None,
+            is_sip: false,
             is_vital: false,
             unsignalled: 0,
         }
-    }
-}
-
-impl From<Wanted> for Changes {
-    fn from(wanted: Wanted) -> Self {
-        Self { default_flow: Some(wanted.default_flow), added: wanted.rules, ..Self::default() }
-    }
-}
-
-impl Changes {
-    pub(crate) fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    /// The rules that it installs or changes.
-    pub(crate) fn provided(&self) -> impl Iterator<Item = &Rule> {
-        self.added.iter().chain(&self.modified)
-    }
-
-    /// The rules that it removes, or clears up after.
-    pub(crate) fn withdrawn(&self) -> impl Iterator<Item = &Rule> {
-        self.removed.iter().chain(&self.lost)
     }
 }
 
@@ -166,4 +130,14 @@ pub(crate) fn is_within_limits(filters: &[Filter]) -> bool {
 /// The standardised 5QIs whose flows have a guaranteed bit rate (TS 23.501 5.7.4).
 pub(crate) fn is_guaranteed(five_qi: u8) -> bool {
     matches!(five_qi, 1..=4 | 65..=67 | 71..=76 | 82..=90)
+}
+
+/// Conversational and push-to-talk voice.
+pub(crate) fn is_voice(five_qi: u8) -> bool {
+    matches!(five_qi, 1 | 65 | 66)
+}
+
+/// IMS and mission-critical signalling.
+pub(crate) fn is_signalling(five_qi: u8) -> bool {
+    matches!(five_qi, IMS_SIGNALLING_5QI | 69)
 }

@@ -4,7 +4,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{App, Class, Envelope, Lane, Turn};
+use super::{App, Class, Envelope, Events, Lane, Turn, is_default};
+
+/// In place of a service, for what the BSF has to hear.
+pub(crate) const BSF: u64 = u64::MAX;
 
 /// For one service.
 const MAX_REPORTS: usize = 8;
@@ -26,6 +29,9 @@ pub(crate) struct Notice {
     pub(crate) priority: Option<u8>,
     pub(crate) emergency: bool,
     pub(crate) is_termination: bool,
+    /// Its events, if it says nothing but how the session stands.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) state: Option<Events>,
     /// When it came about, in seconds since 1970.
     pub(crate) since: u64,
     pub(crate) lane: Lane,
@@ -47,10 +53,12 @@ impl ToAf {
         self.push(Notice { is_termination: true, ..Notice::new(app, uri, body, envelope) });
     }
 
-    /// It replaces one that says the same. When there are too many, the oldest report goes.
+    /// It replaces one that it repeats or outdates. When there are too many, the oldest report goes.
     pub(crate) fn push(&mut self, new: Notice) {
         let waits = |notice: &Notice| notice.app == new.app && notice.lane.turn.is_none();
-        self.0.retain(|old| !(waits(old) && old.body == new.body));
+        self.0.retain(|old| {
+            !(waits(old) && (old.body == new.body || new.state.is_some() && old.state == new.state))
+        });
         let is_report = |notice: &Notice| waits(notice) && !notice.is_termination;
         if self.0.iter().filter(|old| is_report(old)).count() >= MAX_REPORTS {
             self.0.extract_if(.., |old| is_report(old)).next();
@@ -98,7 +106,8 @@ impl ToAf {
 
 impl Notice {
     pub(crate) fn new(app: &App, uri: String, body: String, envelope: &Envelope) -> Self {
-        let (priority, emergency) = (envelope.callback_priority(app.priority), app.class == Class::Emergency);
+        let priority = app.class.priority(envelope.callback_priority(app.priority));
+        let emergency = app.class == Class::Emergency;
         Self { app: app.id, uri, body, priority, emergency, since: envelope.arrival.time, ..Self::default() }
     }
 

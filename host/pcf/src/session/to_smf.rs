@@ -4,7 +4,7 @@ use arpeggio_engine::model::Arp;
 use arpeggio_sbi::Filter;
 use serde::{Deserialize, Serialize};
 
-use super::{Changes, DefaultFlow, Lane, Rule, is_default};
+use super::{Changes, DefaultFlow, Events, Lane, Rule, is_default};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -27,12 +27,14 @@ pub(crate) struct ToSmf {
 pub(crate) struct Pending {
     /// `None` if it is not known.
     pub(crate) default_flow: Option<DefaultFlow>,
+    pub(crate) armed: Events,
     pub(crate) held: Vec<Held>,
     /// What the try that is on its way says.
     pub(crate) sent: Option<Step>,
     pub(crate) deferred: Vec<Deferral>,
     pub(crate) terminate: bool,
     pub(crate) question: bool,
+    pub(crate) restore_pcscf: bool,
     /// The best message priority among the causes.
     pub(crate) priority: Option<u8>,
     /// Answers in a row that were a bare 404.
@@ -93,6 +95,8 @@ pub(crate) enum Step {
     Terminate,
     /// Says nothing, to learn whether the SMF still has the session.
     Question,
+    /// TS 29.512 4.2.3.18
+    RestorePcscf,
 }
 
 impl ToSmf {
@@ -136,6 +140,7 @@ impl ToSmf {
         self.edit(|pending| {
             (pending.question, pending.since) = (false, 0);
             pending.terminate &= !matches!(step, Step::Terminate);
+            pending.restore_pcscf &= !matches!(step, Step::RestorePcscf);
         });
     }
 }
@@ -181,6 +186,7 @@ impl Pending {
 
     pub(crate) fn confirm(&mut self, told: &Changes, capacity: usize) {
         self.default_flow = told.default_flow.or(self.default_flow);
+        self.armed = told.armed.unwrap_or(self.armed);
         self.held.retain(|held| told.withdrawn().all(|rule| rule.number != held.rule.number));
         self.deferred
             .retain(|it| told.provided().chain(told.withdrawn()).all(|rule| rule.number != it.number));
@@ -193,6 +199,7 @@ impl Pending {
 
     pub(crate) fn doubt(&mut self, told: &Changes, capacity: usize) {
         self.default_flow.take_if(|_| told.default_flow.is_some());
+        self.armed = told.armed.map_or(self.armed, |_| Events::UNKNOWN);
         told.added.iter().for_each(|rule| self.hold(rule, State::Maybe, capacity));
         told.modified.iter().for_each(|rule| self.hold(rule, State::MaybeChanged, capacity));
         for (rules, state) in [(&told.removed, State::Maybe), (&told.lost, State::Lost)] {

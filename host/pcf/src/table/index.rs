@@ -10,7 +10,7 @@ use std::{
 use ipnet::IpNet;
 use parking_lot::Mutex;
 
-use super::{Entry, Kept};
+use super::{Entry, Kept, callers::Callers};
 use crate::{
     delivery::{Duty, Schedule},
     session::{Association, Key, SmfRun},
@@ -38,6 +38,7 @@ pub(crate) struct Table {
     inner: Mutex<Inner>,
     /// Has the duties of this replica.
     pub(crate) schedule: Schedule,
+    pub(crate) callers: Callers,
     pub(crate) replica: u64,
     pub(crate) elsewhere: AtomicIsize,
     /// How often an SMF has been seen to restart.
@@ -183,6 +184,7 @@ impl Table {
         let entry = Arc::new(Mutex::new(Kept { association, progress: None }));
         let association = entry.lock();
         let standing = self.standing(&association);
+        self.callers.note(&association);
 
         let mut inner = self.inner.lock();
         let rivals = owner.map(|owner| inner.find(&Key::Owner(owner))).unwrap_or_default();
@@ -200,6 +202,7 @@ impl Table {
         let before = self.standing(&association);
         let result = change(&mut association);
         let after = self.standing(&association);
+        self.callers.note(&association);
         if before != after {
             let mut inner = self.inner.lock();
             inner.newest = inner.newest.max(association.order);

@@ -4,7 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use arpeggio_pcf::{
-    AllowList, Callback, Delivery,
+    AllowList, Callback, Delivery, Peer,
     records::{Effects, Receipt},
 };
 use hyper::{Method, Uri, body::Bytes};
@@ -112,18 +112,24 @@ impl Courier {
 
     async fn deliver(self: Arc<Self>, mut callback: Callback) {
         let outgoing = Outgoing {
-            method: Method::POST,
+            method: if callback.body.is_empty() { Method::DELETE } else { Method::POST },
             uri: &callback.uri,
             content_type: "application/json",
             body: Bytes::from(std::mem::take(&mut callback.body)),
             priority: callback.priority,
             emergency: callback.emergency,
         };
-        let answer = self.client.send(&outgoing, |uri| self.hosts.allows(uri)).await;
+        // The BSF is the operator's own choice.
+        let is_for_bsf = callback.peer == Peer::Bsf;
+        let may_go = |uri: &str| is_for_bsf && uri == callback.uri || self.hosts.allows(uri);
+        let answer = self.client.send(&outgoing, may_go).await;
 
         let delivery = match &answer {
             Ok(Answer { status: status @ 300.., retry_after: Some(seconds), .. }) => {
                 Delivery::Postponed(*status, *seconds)
+            }
+            Ok(Answer { status, location: Some(location), .. }) if is_for_bsf => {
+                Delivery::Answered(*status, location.as_bytes())
             }
             Ok(Answer { status, body, .. }) => Delivery::Answered(*status, body),
             Err(NoAnswer { may_have_arrived: true, .. }) => Delivery::Failed,

@@ -8,9 +8,9 @@ use std::{
 use arc_swap::ArcSwap;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{
-    HeaderMap, Method, Request,
+    HeaderMap, Method, Request, Response,
     body::Bytes,
-    header::{LOCATION, RETRY_AFTER},
+    header::{CONTENT_LENGTH, LOCATION, RETRY_AFTER},
     http::uri::Authority,
 };
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
@@ -92,24 +92,29 @@ impl Client {
     }
 
     async fn send_to(&self, uri: &str, outgoing: &Outgoing<'_>) -> Result<Answer, NoAnswer> {
-        let request = outgoing.request(uri).map_err(|error| NoAnswer::unsent(&error.to_string()))?;
-        let key = (request.uri().authority().cloned(), outgoing.emergency);
-        let link = self.link(&key);
-        let exchange = async {
-            let (head, body) = link.request(request).await?.into_parts();
-            let body = Limited::new(body, MAX_ANSWER).collect().await.map(|body| body.to_bytes());
-            let location = head.headers.get(LOCATION).and_then(|it| it.to_str().ok()).map(String::from);
-            let retry_after = retry_after(&head.headers);
-            Ok(Answer {
-                status: head.status.as_u16(),
-                body: body.unwrap_or_default(),
-                retry_after,
-                location,
-                moved_to: None,
-            })
-        };
         // An emergency's next try is then made within the timeout, however late this one was lost.
         let timeout = if outgoing.emergency { self.timeout * 3 / 4 } else { self.timeout };
+        let (head, body) =
+            self.exchange(outgoing.request(uri), outgoing.emergency, timeout).await?.into_parts();
+        let location = head.headers.get(LOCATION).and_then(|it| it.to_str().ok()).map(String::from);
+        let (status, retry_after) = (head.status.as_u16(), retry_after(&head.headers));
+        Ok(Answer { status, body, retry_after, location, moved_to: None })
+    }
+
+    pub(super) async fn exchange(
+        &self,
+        request: hyper::http::Result<Request<Full<Bytes>>>,
+        emergency: bool,
+        timeout: Duration,
+    ) -> Result<Response<Bytes>, NoAnswer> {
+        let request = request.map_err(|error| NoAnswer::unsent(&error.to_string()))?;
+        let link = self.link(&(request.uri().authority().cloned(), emergency));
+        let exchange = async {
+            let (mut head, body) = link.request(request).await?.into_parts();
+            let body = Limited::new(body, MAX_ANSWER).collect().await.map(|body| body.to_bytes());
+            head.headers.remove(CONTENT_LENGTH);
+            Ok(Response::from_parts(head, body.unwrap_or_default()))
+        };
         // Dropping the exchange resets its stream, so a peer that has only stalled will not act on it.
         let Ok(answer) = tokio::time::timeout(timeout, exchange).await else {
             self.links.lock().retain(|_, (kept, _)| !Arc::ptr_eq(kept, &link));

@@ -16,6 +16,7 @@ use super::client::{Client, Outgoing};
 use crate::{Config, common::Problems};
 
 const HEARTBEAT_SECONDS: u64 = 10;
+const SEARCH: &str = "target-nf-type=PCF&requester-nf-type=SMF&service-names=npcf-smpolicycontrol";
 const RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Registration {
@@ -25,6 +26,8 @@ pub(crate) struct Registration {
     profile: Value,
     /// As the NRF wants it.
     heartbeat: Duration,
+    /// The search by which an SMF finds its PCF, and the host of the one that we stand in front of.
+    rival: Option<(String, String)>,
 }
 
 impl Registration {
@@ -39,7 +42,10 @@ impl Registration {
         let uri = format!("{}/nnrf-nfm/v1/nf-instances/{id}", config.nrf.uri.as_ref()?);
         let (profile, heartbeat) =
             (profile(config, id, address).await, Duration::from_secs(HEARTBEAT_SECONDS));
-        Some(Self { client, problems, uri, profile, heartbeat })
+        let search = format!("{}/nnrf-disc/v1/nf-instances?{SEARCH}", config.nrf.uri.as_ref()?);
+        let host = config.upstream.uri.as_ref().and_then(|root| root.0.host());
+        let rival = host.map(|host| (search, host.trim_matches(['[', ']']).into()));
+        Some(Self { client, problems, uri, profile, heartbeat, rival })
     }
 
     /// Registers, and again whenever the NRF may have forgotten us.
@@ -60,7 +66,8 @@ impl Registration {
             info!(uri = self.uri, "registered with the NRF");
             // TS 29.510 5.2.2.3.2. Early, so that a slow answer does not let the timer run out.
             let cause = loop {
-                tokio::time::sleep(self.heartbeat * 3 / 4).await;
+                let look = tokio::time::timeout(self.heartbeat / 2, self.look_for_rival());
+                drop(tokio::join!(tokio::time::sleep(self.heartbeat * 3 / 4), look));
                 if let Err(cause) =
                     self.send(Method::PATCH, "application/json-patch+json", beat.to_string()).await
                 {
@@ -68,6 +75,28 @@ impl Registration {
                 }
             };
             warn!(cause, "a heartbeat to the NRF failed; registering again");
+        }
+    }
+
+    /// Open5GS and free5GC take the first PCF that they are offered, whatever its priority.
+    async fn look_for_rival(&self) {
+        let Some((uri, host)) = &self.rival else { return };
+        let (method, body) = (Method::GET, Bytes::new());
+        let search = Outgoing { method, uri, content_type: "", body, priority: None, emergency: false };
+        let Ok(answer) = self.client.send(&search, |_| true).await else { return };
+        let found: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        let is_rival = |other: &Value| {
+            let (text, is_ours) =
+                (other.to_string(), other.get("nfServices") == self.profile.get("nfServices"));
+            let is_us = is_ours || other.get("nfInstanceId") == self.profile.get("nfInstanceId");
+            !is_us && text.contains("npcf-smpolicycontrol") && text.contains(&format!("\"{host}\""))
+        };
+        let has_rival =
+            found.get("nfInstances").and_then(Value::as_array).is_some_and(|all| all.iter().any(is_rival));
+        let problem = "the NRF offers SMFs the upstream PCF too, so emergencies may pass this one by; \
+            have that PCF register without `npcf-smpolicycontrol`";
+        if self.problems.set("upstream", has_rival.then(|| problem.into())) && has_rival {
+            warn!("{problem}");
         }
     }
 
@@ -158,7 +187,7 @@ async fn profile(config: &Config, id: Uuid, address: SocketAddr) -> Value {
         let [mcc, mnc] = plmn.codes();
         json!({"mcc": mcc, "mnc": mnc})
     });
-    json!({
+    let mut profile = json!({
         "nfInstanceId": id,
         "nfType": "PCF",
         "nfStatus": "REGISTERED",
@@ -166,5 +195,10 @@ async fn profile(config: &Config, id: Uuid, address: SocketAddr) -> Value {
         "plmnList": plmns.collect::<Value>(),
         place.0: place.1,
         "nfServices": services,
-    })
+    });
+    if config.upstream.uri.is_some() {
+        // TS 29.510 6.1.6.2.2: the best, for an SMF that heeds it.
+        profile.as_object_mut().map(|members| members.insert("priority".into(), 0.into()));
+    }
+    profile
 }

@@ -1,38 +1,45 @@
 //! N7 and N5 on HTTP/2, over TLS or with prior knowledge.
 
-use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use arpeggio_pcf::{MAX_BODY, Message, Operation, ProblemDetails, Reply};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use arpeggio_pcf::{Operation, ProblemDetails};
+use futures_util::FutureExt;
+use h2::{Ping, PingPong};
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::{
-    Request, Response, StatusCode, Version,
-    body::{Body, Bytes, Incoming},
-    header::HeaderValue,
-    http::request::Parts,
+    Request, Response,
+    body::{Bytes, Incoming},
+    server::conn::http1,
     service::service_fn,
 };
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
-    server::conn::auto,
-};
+use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
+    time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{debug, warn};
 
-use super::{Service, overload::Place};
+use super::{
+    Service,
+    exchange::{Exchange, response},
+    overload::Place,
+    requests::{Handled, overloaded},
+};
 use crate::{
-    common::{Coalescing, Listener, OncePerSecond, Seat, now},
+    common::{Coalescing, Listener, OncePerSecond, Seat},
     config::ApiRoot,
-    outbound::PRIORITY,
     telemetry::{Metrics, Pulse},
     tls::Tls,
 };
 
-const BODY_TIMEOUT: Duration = Duration::from_secs(5);
+/// RFC 9113 3.4
+const PREFACE: &[u8] = b"PRI * HTTP/2.0";
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// Requests that are looked at between two writes to a connection.
+const BATCH: usize = 256;
 /// An SMF sends everything over one connection. If this were the bottleneck, emergency requests
 /// would queue in the SMF, where we cannot put them first.
 const STREAMS: u32 = 4096;
@@ -81,7 +88,7 @@ impl Front {
                 if tokio::spawn(async move { service.try_out() }).await.is_ok() {
                     pulse.beat();
                 }
-                tokio::time::sleep(Pulse::INTERVAL).await;
+                sleep(Pulse::INTERVAL).await;
             }
         };
         self.closing.run_until_cancelled(async { tokio::join!(accept, take_pulse) }).await;
@@ -105,121 +112,160 @@ async fn secure(connection: &Arc<Connection>, stream: TcpStream) {
     }
 }
 
-async fn converse(
-    connection: &Arc<Connection>,
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) {
-    let front = &connection.front;
-    let service = service_fn(|request| answer(connection.clone(), front.service.backlog.join(), request));
-    let mut options = auto::Builder::new(TokioExecutor::new());
-    options.http1().keep_alive(false);
-    options
-        .http2()
-        .timer(TokioTimer::new())
+async fn converse(connection: &Arc<Connection>, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    let (front, mut stream) = (&connection.front, BufReader::with_capacity(PREFACE.len(), stream));
+    let Some(Ok(first)) = front.closing.run_until_cancelled(stream.fill_buf()).await else { return };
+    if !PREFACE.starts_with(first) {
+        return front.closing.run_until_cancelled(refuse(connection, stream)).await.unwrap_or_default();
+    }
+    // Without hyper around it, which would spend a task on each request before it could be shed.
+    let handshake = h2::server::Builder::new()
         .max_concurrent_streams(STREAMS)
         // An SMF gives up on all that it sent while we stalled. That is no attack.
         .max_pending_accept_reset_streams(16 * STREAMS as usize)
+        .max_header_list_size(16 << 10)
+        .initial_window_size(1 << 20)
         .initial_connection_window_size(WINDOW)
-        .keep_alive_interval(Duration::from_secs(30));
-    let mut connection = pin!(options.serve_connection(TokioIo::new(Coalescing::new(stream)), service));
-
-    if let Some(outcome) = front.closing.run_until_cancelled(connection.as_mut()).await {
-        return outcome.unwrap_or_else(|error| debug!(%error, "a connection failed"));
+        .handshake(Coalescing::new(stream));
+    let Some(Ok(mut streams)) = front.closing.run_until_cancelled(handshake).await else { return };
+    let pings = streams.ping_pong();
+    tokio::select! {
+        biased;
+        () = front.closing.cancelled() => streams.graceful_shutdown(),
+        () = take_requests(connection, &mut streams) => return,
+        () = until_silent(pings) => return debug!("closed a connection that answered no ping"),
     }
-    connection.as_mut().graceful_shutdown();
     // A peer that never confirms the GOAWAY must not keep the next PCF from the port.
     let has_answered_all = async {
-        tokio::time::sleep(LAST_WORDS).await;
+        sleep(LAST_WORDS).await;
         front.requests.wait().await;
-        tokio::time::sleep(LAST_WORDS).await;
+        sleep(LAST_WORDS).await;
     };
     tokio::select! {
-        _ = connection => {}
+        () = take_requests(connection, &mut streams) => {}
         () = has_answered_all => {}
     }
 }
 
-async fn answer(
-    connection: Arc<Connection>,
-    queued: Place,
-    request: Request<Incoming>,
-) -> Result<Response<Full<Bytes>>, Infallible> {
-    drop(queued);
-    let Connection { front, seat, local, is_secure } = &*connection;
-    let (head, body) = request.into_parts();
-    let mut body = read_body(body).await;
-    let _under_way = front.requests.token();
-    if head.version != Version::HTTP_2 {
-        body = Err(wrong_version(front, *is_secure));
-    }
-    let scheme = if *is_secure { "https" } else { "http" };
-    let api_root = match (&front.api_root, head.uri.authority()) {
-        (Some(root), _) => root.to_string(),
-        // The peer has just shown that it reaches us there.
-        (None, Some(authority)) => [scheme, "://", authority.as_str()].concat(),
-        (None, None) => format!("{scheme}://{local}"),
-    };
-    let message = message(&head, body.as_deref().unwrap_or_default(), &api_root);
-    let operation = message.operation();
-    let reply = match &body {
-        Ok(_) => {
-            seat.was_asked();
-            front.service.handle(&message, operation).await
+async fn until_silent(pings: Option<PingPong>) {
+    let Some(mut pings) = pings else { return std::future::pending().await };
+    loop {
+        sleep(KEEP_ALIVE).await;
+        if !matches!(timeout(KEEP_ALIVE, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
+            return;
         }
-        Err(problem) => problem.clone().into(),
-    };
-    if reply.status < 300 {
-        seat.was_served();
     }
-    front.metrics.answered(operation.map_or("unknown", Operation::name), reply.status);
-    Ok(response(reply))
 }
 
-/// TS 29.500 5.2.1
-fn wrong_version(front: &Front, is_secure: bool) -> ProblemDetails {
-    let how = match is_secure {
+async fn take_requests<S>(connection: &Arc<Connection>, streams: &mut h2::server::Connection<S, Bytes>)
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    let mut batch = Vec::new();
+    while let Some(first) = streams.accept().await {
+        // Asking for the next one also writes, so all are taken before any is answered.
+        let others = std::iter::from_fn(|| streams.accept().now_or_never().flatten());
+        batch.extend([first].into_iter().chain(others).take(BATCH));
+        for accepted in batch.drain(..) {
+            match accepted {
+                Ok(accepted) => connection.take(Exchange::new(accepted)),
+                Err(error) => return debug!(%error, "a connection failed"),
+            }
+        }
+    }
+}
+
+impl Connection {
+    /// Sheds a request at once, or starts on it.
+    fn take(self: &Arc<Self>, mut exchange: Exchange) {
+        let (service, read) = (&self.front.service, exchange.try_read());
+        let mut may_be_emergency = false;
+        if read == Some(Ok(())) && service.backlog.is_crowded() {
+            let message = exchange.message("");
+            match service.glance(&message) {
+                Some(rank) if service.backlog.sheds(rank) => {
+                    let operation = message.operation();
+                    self.seat.was_asked();
+                    return self.answer(exchange, operation, response(overloaded()));
+                }
+                rank => may_be_emergency = rank.is_none(),
+            }
+        }
+        let mut work = Box::pin(self.clone().serve(exchange, read, service.backlog.join()));
+        // An emergency does not queue for a core.
+        if !may_be_emergency || work.as_mut().now_or_never().is_none() {
+            tokio::spawn(work);
+        }
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        mut exchange: Exchange,
+        read: Option<Result<(), ProblemDetails>>,
+        queued: Place,
+    ) {
+        drop(queued);
+        let read = match read {
+            Some(read) => read,
+            None => exchange.read().await,
+        };
+        if exchange.is_cancelled() {
+            return;
+        }
+        let _under_way = self.front.requests.token();
+        let scheme = if self.is_secure { "https" } else { "http" };
+        let api_root = match (&self.front.api_root, exchange.head.uri.authority()) {
+            (Some(root), _) => root.to_string(),
+            // The peer has just shown that it reaches us there.
+            (None, Some(authority)) => [scheme, "://", authority.as_str()].concat(),
+            (None, None) => format!("{scheme}://{}", self.local),
+        };
+        let message = exchange.message(&api_root);
+        let operation = message.operation();
+        let handled = match read {
+            Ok(()) => {
+                self.seat.was_asked();
+                self.front.service.handle(&message, operation).await
+            }
+            Err(problem) => Handled::Here(problem.into()),
+        };
+        let answer = match handled {
+            Handled::Here(reply) => response(reply),
+            Handled::Not(upstream) => {
+                let passed = Box::pin(upstream.pass(&exchange.head, exchange.body.clone(), &api_root)).await;
+                passed.unwrap_or_else(|problem| response(problem.into()))
+            }
+        };
+        self.answer(exchange, operation, answer);
+    }
+
+    fn answer(&self, exchange: Exchange, operation: Option<Operation>, answer: Response<Bytes>) {
+        if answer.status().is_success() {
+            self.seat.was_served();
+        }
+        self.front.metrics.answered(operation.map_or("unknown", Operation::name), answer.status().as_u16());
+        exchange.answer(answer);
+    }
+}
+
+/// Answers in HTTP/1 that it is not spoken here (TS 29.500 5.2.1).
+async fn refuse(connection: &Connection, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    let how = match connection.is_secure {
         true => "offer `h2` in ALPN, as `curl --http2` does",
         false => "use it with prior knowledge, as `curl --http2-prior-knowledge` does",
     };
-    if front.warnings.allows() {
-        warn!("refused a request in HTTP/1; a client must speak HTTP/2: {how}");
-    }
-    ProblemDetails::new(505, "", format!("N7 and N5 take only HTTP/2; {how}"))
-}
-
-async fn read_body(body: Incoming) -> Result<Bytes, ProblemDetails> {
-    let too_large = || ProblemDetails::new(413, "", format!("a body may have {MAX_BODY} bytes at most"));
-    if body.size_hint().lower() > MAX_BODY as u64 {
-        return Err(too_large());
-    }
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await {
-        Ok(Ok(body)) => Ok(body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-        Ok(Err(_)) => Err(ProblemDetails::new(400, "INVALID_MSG_FORMAT", "the body was cut off")),
-        Err(_) => Err(ProblemDetails::new(408, "", "the body did not arrive in time")),
-    }
-}
-
-fn message<'a>(head: &'a Parts, body: &'a [u8], api_root: &'a str) -> Message<'a> {
-    // A value that is not text is still there, and wrong.
-    let header = |name: &str| head.headers.get(name).map(|value| value.to_str().unwrap_or("?"));
-    let mut message = Message::new(head.method.as_str(), head.uri.path(), body);
-    message.content_type = header("content-type");
-    message.priority = header(PRIORITY);
-    message.origination_timestamp = header("3gpp-sbi-origination-timestamp");
-    message.user_agent = header("user-agent");
-    message.api_root = api_root;
-    message.time = now();
-    message
-}
-
-fn response(reply: Reply) -> Response<Full<Bytes>> {
-    let mut response = Response::new(reply.body.into());
-    *response.status_mut() = StatusCode::from_u16(reply.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    for (name, value) in reply.headers {
-        if let Ok(value) = HeaderValue::try_from(value) {
-            response.headers_mut().insert(name, value);
+    let front = &connection.front;
+    let refusal = |request: Request<Incoming>| async move {
+        // Closing on a body that is unread could lose the answer.
+        let _ = Limited::new(request.into_body(), arpeggio_pcf::MAX_BODY).collect().await;
+        if front.warnings.allows() {
+            warn!("refused a request in HTTP/1; a client must speak HTTP/2: {how}");
         }
-    }
-    response
+        front.metrics.answered("unknown", 505);
+        let problem = ProblemDetails::new(505, "", format!("N7 and N5 take only HTTP/2; {how}"));
+        Ok::<_, Infallible>(response(problem.into()).map(Full::new))
+    };
+    let served =
+        http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service_fn(refusal));
+    served.await.unwrap_or_else(|error| debug!(%error, "a connection failed"));
 }

@@ -10,7 +10,7 @@ use tracing::{debug, info, warn};
 use super::overload::Backlog;
 use crate::{
     common::now,
-    outbound::Courier,
+    outbound::{Courier, Upstream},
     state::{Fate, Fetched, Need, Patience, State},
 };
 
@@ -20,37 +20,60 @@ const RETRY: Duration = Duration::from_millis(250);
 pub(crate) struct Service {
     state: Arc<State>,
     courier: Arc<Courier>,
+    upstream: Option<Upstream>,
     pub(super) backlog: Backlog,
     /// The paths of deletes whose session was out of reach. Peers do not repeat one, so we do.
     postponed: Mutex<VecDeque<String>>,
 }
 
+pub(super) enum Handled<'a> {
+    Here(Reply),
+    /// It is for the core's own PCF.
+    Not(&'a Upstream),
+}
+
 impl Service {
-    pub(crate) fn new(state: Arc<State>, courier: Arc<Courier>, max_pending: NonZeroU32) -> Self {
-        Self { state, courier, backlog: Backlog::new(max_pending), postponed: Mutex::default() }
+    pub(crate) fn new(
+        state: Arc<State>,
+        courier: Arc<Courier>,
+        upstream: Option<Upstream>,
+        max_pending: NonZeroU32,
+    ) -> Self {
+        Self { state, courier, upstream, backlog: Backlog::new(max_pending), postponed: Mutex::default() }
     }
 
-    pub(super) async fn handle(&self, message: &Message<'_>, operation: Option<Operation>) -> Reply {
-        let pcf = &self.state.pcf;
-        if self.backlog.is_crowded() && pcf.glance(message).is_some_and(|rank| self.backlog.sheds(rank)) {
-            return overloaded();
+    /// Its rank under overload, unless it could be about an emergency.
+    pub(super) fn glance(&self, message: &Message) -> Option<u8> {
+        self.state.pcf.glance(message)
+    }
+
+    pub(super) async fn handle(&self, message: &Message<'_>, operation: Option<Operation>) -> Handled<'_> {
+        let (pcf, upstream) = (&self.state.pcf, self.upstream.as_ref());
+        if let Some(upstream) = upstream.filter(|upstream| upstream.owns(message)) {
+            return Handled::Not(upstream);
         }
         let patience = Patience::from_now();
         loop {
             let mut fetched = Fetched::default();
-            let request = match self.read(message, operation, patience, &mut fetched).await {
+            let read = self.read(message, operation, patience, &mut fetched).await;
+            if let Some(upstream) = upstream.filter(|upstream| upstream.may_own(message, &read)) {
+                return Handled::Not(upstream);
+            }
+            let request = match read {
                 Ok(request) => request,
-                Err(refusal) => return logged(message, operation, refusal.refuses_emergency, *refusal),
+                Err(refusal) => {
+                    return Handled::Here(logged(message, operation, refusal.refuses_emergency, *refusal));
+                }
             };
             let need = need(&request, operation);
-            let Some(_turn) = self.backlog.turn(&request).await else { return overloaded() };
+            let Some(_turn) = self.backlog.turn(&request).await else { return Handled::Here(overloaded()) };
             let mut reply = pcf.carry_out(request);
             let reply = match self.courier.commit(reply.take_effects(), need, patience).await {
                 Fate::Stands => reply,
                 Fate::Undone => continue,
                 Fate::Unsaved => self.withdraw(message, reply),
             };
-            return logged(message, operation, need == Need::Emergency, reply);
+            return Handled::Here(logged(message, operation, need == Need::Emergency, reply));
         }
     }
 
@@ -152,7 +175,7 @@ fn need(request: &Request, operation: Option<Operation>) -> Need {
 }
 
 /// TS 29.500 6.4.2
-fn overloaded() -> Reply {
+pub(super) fn overloaded() -> Reply {
     ProblemDetails::new(503, "NF_CONGESTION", "the PCF is overloaded, and sheds this request first").into()
 }
 

@@ -118,7 +118,11 @@ impl Metrics {
     }
 
     pub(crate) fn called_back(&self, peer: Peer, outcome: &'static str) {
-        let peer = if peer == Peer::Smf { "smf" } else { "af" };
+        let peer = match peer {
+            Peer::Smf => "smf",
+            Peer::Bsf => "bsf",
+            _ => "af",
+        };
         self.callbacks.get_or_create(&[("peer", peer), ("outcome", outcome)]).inc();
     }
 

@@ -1,6 +1,6 @@
 //! The start of a call.
 
-use super::{Call, Event, Stage, World};
+use super::{Call, Caller, Event, Stage, World};
 use crate::{
     amf::UeContext,
     scenario::Kind,
@@ -23,8 +23,26 @@ impl World<'_> {
         else {
             return;
         };
-        let (caller, is_emergency) = (source.caller(index, traffic), traffic.kind == Kind::Emergency);
+        let caller = source.caller(index, traffic);
         self.schedule_arrival(index);
+        self.dial(caller);
+    }
+
+    /// For an attempt that did not connect.
+    pub(super) fn redial(&mut self, caller: Caller, rejection: Option<Option<u32>>) {
+        let redial = self.scenario.traffic.get(caller.source).and_then(|traffic| traffic.redial);
+        if let Some((pause, caller)) = redial.and_then(|redial| caller.again(redial, rejection)) {
+            self.schedule(pause, Event::Redial(caller));
+        }
+    }
+
+    pub(super) fn dial(&mut self, caller: Caller) {
+        let Some(traffic) = self.scenario.traffic.get(caller.source) else { return };
+        let is_emergency = traffic.kind == Kind::Emergency;
+        self.results
+            .row(traffic.kind)
+            .into_iter()
+            .for_each(|row| row.redials += u64::from(caller.redials > 0));
         self.last_call += 1;
         let id = self.last_call;
 
@@ -48,6 +66,7 @@ impl World<'_> {
             policy: None,
             registration: None,
             service: None,
+            retry_after: None,
         };
         self.calls.insert(id, call);
         if is_emergency {

@@ -3,7 +3,11 @@
 
 use fastrand::Rng;
 
-use crate::{Scenario, Time, scenario::Traffic, seconds};
+use crate::{
+    Scenario, Time,
+    scenario::{Redial, Traffic},
+    seconds,
+};
 
 /// One `[[traffic]]` table, with a stream of its own.
 pub(super) struct Source {
@@ -23,6 +27,24 @@ pub(super) struct Caller {
     pub(super) asks_for_resources: bool,
     /// How long the PSAP's callback lasts, if there is one. It takes a number to call.
     pub(super) callback: Option<Time>,
+    /// How often it has dialled before.
+    pub(super) redials: u32,
+    /// For all chance in its redials, which thus disturb no other call.
+    seed: u64,
+}
+
+impl Caller {
+    /// After how long it dials again, and how. `rejection` is there for a 403, with its `Retry-After`.
+    pub(super) fn again(self, redial: Redial, rejection: Option<Option<u32>>) -> Option<(Time, Self)> {
+        let mut random = Rng::with_seed(self.seed);
+        let [honours, drops_video] =
+            [redial.honour_retry_after, redial.drop_video].map(|share| random.f64() < share);
+        let chance = std::iter::repeat_with(|| random.f64()).nth(self.redials as usize)?;
+        let asked = rejection.flatten().filter(|_| honours).unwrap_or(0);
+        let pause = seconds(f64::from(asked) - redial.after_s * (1.0 - chance).ln());
+        let video = self.video && !(drops_video && rejection.is_some());
+        (self.redials < redial.times).then_some((pause, Self { video, redials: self.redials + 1, ..self }))
+    }
 }
 
 impl Source {
@@ -60,6 +82,8 @@ impl Source {
             roamer,
             has_sim: !lacks_sim,
             asks_for_resources,
+            redials: 0,
+            seed: self.random.clone().u64(..).rotate_left(17),
             callback: (is_called_back && !lacks_sim).then_some(callback),
         }
     }

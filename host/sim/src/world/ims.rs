@@ -166,6 +166,8 @@ impl World<'_> {
             format!("servUrn {}, media", uri.trim_start_matches("urn:service:"))
         });
         let reply = self.post(pcscf::PATH, &create.body, create.priority);
+        let retry_after = reply.header("retry-after").and_then(|seconds| seconds.parse().ok());
+        self.calls.get_mut(&id).into_iter().for_each(|call| call.retry_after = retry_after);
         match reply.header("location").zip(self.calls.get_mut(&id)) {
             Some((path, call)) => call.service = Some(path.into()),
             None => self.end_call(
@@ -250,11 +252,16 @@ impl World<'_> {
             fate.map(|fate| if fate == Fate::Preempted && !was_connected { Fate::Rejected } else { fate });
         fate.into_iter().for_each(|fate| self.results.count(call.kind, fate, self.now));
 
+        let unconnected = (!was_connected && call.kind != Kind::PsapCallback)
+            .then(|| (call.caller, (fate == Some(Fate::Rejected)).then_some(call.retry_after)));
         let (service, lingers) = (call.service.take(), call.ue.is_some() && call.policy.is_some());
         if was_connected && call.kind == Kind::Emergency && call.caller.callback.is_some() {
             let after =
                 self.scenario.traffic.get(call.caller.source).and_then(|traffic| traffic.callback_after_s);
             self.later(seconds(after.unwrap_or(30.0)), id, Step::PsapCallback);
+        }
+        if let Some((caller, rejection)) = unconnected {
+            self.redial(caller, rejection);
         }
         if let Some(service) = service {
             self.trace(id, (Pcscf, Pcf), "29.512 4.2.3.9.2", || "delete app session".into());

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Failure,
-    format::{EARLIER_FORMAT, FORMAT, ID_BLOCK, first_id},
+    format::{EARLIER_FORMAT, FORMAT, ID_BLOCK, LOWEST_ID, first_id},
     url::Place,
 };
 
@@ -43,7 +43,12 @@ static WRITE: Lua = lua!(
      end
      redis.call('DEL', KEYS[1])
      redis.call('HSET', KEYS[1], 'version', ARGV[2], 'json', ARGV[3])
-     if ARGV[3] == '' then redis.call('EXPIRE', KEYS[1], ARGV[4]) end"
+     if ARGV[3] == '' then redis.call('EXPIRE', KEYS[1], ARGV[4]) end
+     for index = 2, #KEYS do
+       local field, value = ARGV[2 * index + 1], ARGV[2 * index + 2]
+       if value == '' then redis.call('HDEL', KEYS[index], field)
+       else redis.call('HSET', KEYS[index], field, value) end
+     end"
 );
 static ADD: Lua = lua!("redis.call('HDEL', KEYS[1], ARGV[1]) redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])");
 static ANNOUNCE: Lua = lua!(
@@ -142,17 +147,25 @@ impl Redis {
         found(self.run("HMGET", key, ("version", "json")).await?)
     }
 
-    /// Writes a record or its end, if it is still the `known` one.
+    /// Whether one command can take both keys.
+    pub fn are_together(&self, one: &Key, other: &Key) -> bool {
+        !self.link.is_sharded() || one.group == other.group
+    }
+
+    /// Writes a record or its end, if it is still the `known` one. With it go `entries` of indexes
+    /// that are [together](Self::are_together) with it; an empty value removes one.
     pub async fn write(
         &self,
         key: &Key,
-        known: Option<&Version>,
-        new: &Version,
+        (known, new): (Option<&Version>, &Version),
         json: Option<&[u8]>,
+        entries: &[(&Key, &str, String)],
     ) -> Result<Found, Failure> {
         let versions = (known.map(Version::to_string).unwrap_or_default(), new.to_string());
-        let other: Option<_> =
-            self.call(&WRITE, &[key], (versions, json.unwrap_or_default(), TOMBSTONE.as_secs())).await?;
+        let keys: Vec<&Key> = [key].into_iter().chain(entries.iter().map(|&(index, ..)| index)).collect();
+        let entries: Vec<&str> = entries.iter().flat_map(|(_, field, value)| [*field, value]).collect();
+        let arguments = (versions, json.unwrap_or_default(), TOMBSTONE.as_secs(), entries);
+        let other: Option<_> = self.call(&WRITE, &keys, arguments).await?;
         other.map_or(Ok(Found::Same), found)
     }
 
@@ -205,7 +218,7 @@ impl Redis {
         let (meta, ids) = (Key::common("meta"), if wants_ids { ID_BLOCK } else { 0 });
         let lease = (replica, label.map_or(0, |_| LEASE.as_millis()), label.unwrap_or_default());
         let (format, born, next_id, is_full, is_migrating, replicas): (String, String, u64, _, _, _) = loop {
-            let fresh = (FORMAT, fastrand::u64(..), first_id(), self.meta.lock().next_id);
+            let fresh = (FORMAT, fastrand::u64(..), first_id(), self.meta.lock().next_id.max(LOWEST_ID));
             let answer: (String, _, _, _, _, _) = self.call(&BEAT, &[&meta], (fresh, ids, lease)).await?;
             let former = [&meta, &Key::common("replicas")];
             if answer.0 != EARLIER_FORMAT.to_string()

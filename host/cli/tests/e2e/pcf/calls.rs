@@ -40,7 +40,10 @@ fn an_emergency_call_from_each_af_on_each_smf() {
             assert!(call.header("location").rsplit('/').next().unwrap().parse::<i32>().unwrap() > 0);
             assert_eq!(call.body["ascReqData"], request["ascReqData"]);
             assert_eq!(call.body["ascRespData"]["ueIds"][0]["supi"], "imsi-001010000004711");
-            assert_eq!(pcf.get(call.header("location")).is(200).body, call.body);
+            assert_eq!(
+                pcf.get(call.header("location")).is(200).body["ascRespData"],
+                call.body["ascRespData"]
+            );
 
             let pushed = pcf.smf.next();
             assert_eq!((pushed.path.as_str(), &pushed.body["resourceUri"]), ("/smf/update", &json!(session)));

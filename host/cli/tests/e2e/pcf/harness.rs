@@ -143,7 +143,13 @@ impl Pcf {
                 schema::check("ProblemDetails", &answer.body);
             }
             (204, _) | (_, "PUT") => {}
-            _ if uri.contains(N5) => schema::check("AppSessionContextRespData", &answer.body["ascRespData"]),
+            _ if uri.contains(N5) => {
+                for (member, name) in
+                    [("ascRespData", "AppSessionContextRespData"), ("evsNotif", "EventsNotification")]
+                {
+                    answer.body.get(member).into_iter().for_each(|part| schema::check(name, part));
+                }
+            }
             (_, "GET") => schema::check("SmPolicyDecision", &answer.body["policy"]),
             (status, _) => {
                 schema::check("SmPolicyDecision", &answer.body);

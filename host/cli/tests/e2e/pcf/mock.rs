@@ -142,6 +142,7 @@ impl Mock {
             }
             (_, "terminate") => schema::check("TerminationInfo", body),
             (_, "notify") => schema::check("EventsNotification", body),
+            (_, "pcfBindings") => schema::check("PcfBinding", body),
             ("PUT", _) => schema::check("NFProfile", body),
             ("PATCH", _) => schema::check("PatchItem", &body[0]),
             _ => {}
@@ -248,7 +249,11 @@ pub(super) fn suits_both_smfs(decision: &Value) {
         assert!((1..=254).contains(&rule["precedence"].as_u64().unwrap()));
         let rates: Vec<_> =
             ["maxbrUl", "maxbrDl", "gbrUl", "gbrDl"].iter().filter_map(|rate| qos[rate].as_str()).collect();
-        assert_eq!(rates.len(), if qos["5qi"].as_u64().unwrap() <= 4 { 4 } else { 0 }, "{qos}");
+        assert_eq!(
+            rates.len(),
+            if matches!(qos["5qi"].as_u64().unwrap(), 1..=4 | 65..=67) { 4 } else { 0 },
+            "{qos}"
+        );
         assert!(
             rates.iter().all(|rate| rate.strip_suffix(" Kbps").unwrap().parse::<u64>().unwrap() > 0),
             "{qos}"

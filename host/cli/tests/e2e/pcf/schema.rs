@@ -20,6 +20,7 @@ const TYPES: &[(&str, &str)] = &[
     (N5, "AppSessionContextRespData"),
     (N5, "EventsNotification"),
     (N5, "TerminationInfo"),
+    ("TS29521_Nbsf_Management", "PcfBinding"),
     ("TS29571_CommonData", "ProblemDetails"),
     ("TS29571_CommonData", "PatchItem"),
     ("TS29510_Nnrf_NFManagement", "NFProfile"),
@@ -83,7 +84,7 @@ pub(super) fn problem_with(name: &str, body: &Value) -> Option<String> {
 }
 
 #[track_caller]
-pub(super) fn check(name: &str, body: &Value) {
+pub(crate) fn check(name: &str, body: &Value) {
     assert_eq!(problem_with(name, body), None);
 }
 

@@ -7,7 +7,10 @@ use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer};
 use serde_json::{Value, json};
 
 use crate::{
-    pcf::harness::{N5, N7},
+    pcf::{
+        harness::{N5, N7},
+        schema,
+    },
     smf::{Make, Session},
     support::{config, load, root, wire},
 };
@@ -26,6 +29,7 @@ pub(super) struct Rig {
     /// Decisions, and bodies, since they were last taken.
     pub(super) to_smf: Vec<Value>,
     pub(super) to_af: Vec<Value>,
+    pub(super) priorities: Vec<Option<u8>>,
 }
 
 #[derive(Debug)]
@@ -57,8 +61,17 @@ impl Rig {
     }
 
     pub(super) fn around(pcf: Pcf) -> Self {
-        let (answers, to_smf, to_af) = Default::default();
-        Self { pcf, time: 1000, make: Make::Open5gs, smf: BTreeMap::new(), answers, to_smf, to_af }
+        let (answers, to_smf, to_af, priorities) = Default::default();
+        Self {
+            pcf,
+            time: 1000,
+            make: Make::Open5gs,
+            smf: BTreeMap::new(),
+            answers,
+            to_smf,
+            to_af,
+            priorities,
+        }
     }
 
     pub(super) fn standard(self) -> Self {
@@ -77,6 +90,9 @@ impl Rig {
             path: reply.header("location").unwrap_or_default().into(),
             ignored: reply.ignored.iter().map(|flaw| flaw.pointer.clone()).collect(),
         };
+        if let (Make::Standard, Some(known)) = (self.make, answer.body.get("evsNotif")) {
+            schema::check("EventsNotification", known);
+        }
         if (path, answer.status) == (N7, 201) {
             self.smf.entry(answer.path.clone()).or_insert_with(|| Session::new(self.make, &answer.body));
         } else if let Some(session) = path.strip_suffix("/update").and_then(|path| self.smf.get_mut(path)) {
@@ -133,6 +149,25 @@ impl Rig {
         policy
     }
 
+    /// What application functions have been sent since the last call, checked against the schemas.
+    #[track_caller]
+    pub(super) fn heard(&mut self) -> Vec<Value> {
+        for body in &self.to_af {
+            schema::check(
+                if body["termCause"].is_null() { "EventsNotification" } else { "TerminationInfo" },
+                body,
+            );
+        }
+        std::mem::take(&mut self.to_af)
+    }
+
+    /// The same for the SMF's decisions.
+    #[track_caller]
+    pub(super) fn told(&mut self) -> Vec<Value> {
+        self.to_smf.iter().for_each(|decision| schema::check("SmPolicyDecision", decision));
+        std::mem::take(&mut self.to_smf)
+    }
+
     /// The filters of all its flows.
     pub(super) fn filters(&self, session: &str) -> Vec<&str> {
         self.smf[session].flows.values().flat_map(|flow| &flow.filters).map(String::as_str).collect()
@@ -160,6 +195,7 @@ impl Rig {
     #[track_caller]
     fn receive(&mut self, callback: &Callback) -> (u16, Value) {
         let body: Value = serde_json::from_slice(&callback.body).unwrap();
+        self.priorities.push(callback.priority);
         if callback.peer == Peer::Af {
             self.to_af.push(body);
             return (204, Value::Null);

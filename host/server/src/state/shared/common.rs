@@ -144,7 +144,7 @@ impl Cache {
             };
             // What is only written back keeps its time, and so beats nothing that came after it.
             let version = if is_saved { held.clone() } else { self.next_version(held) };
-            found = self.redis.write(&key, stored.as_ref(), &version, Some(&json)).await?;
+            found = self.redis.write(&key, (stored.as_ref(), &version), Some(&json), &[]).await?;
             if let Found::Same = found {
                 self.redis.announce(name).await?;
                 (*stored, *held) = (Some(version.clone()), version);
@@ -191,7 +191,12 @@ impl Cache {
         let Some(session) = session_of(name).filter(|_| !json.is_empty()) else {
             if !json.is_empty() {
                 self.redis
-                    .write(&Key::common(name), None, &Version::default().next(self.replica, 1), Some(json))
+                    .write(
+                        &Key::common(name),
+                        (None, &Version::default().next(self.replica, 1)),
+                        Some(json),
+                        &[],
+                    )
                     .await?;
                 self.redis.announce(name).await?;
             }

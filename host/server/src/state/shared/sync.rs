@@ -6,14 +6,14 @@ use std::{
 };
 
 use arpeggio_pcf::records::{Receipt, Record, Unsaved};
-use arpeggio_store::{Failure, Found, TOMBSTONE, Version};
+use arpeggio_store::{Failure, Found, Key, TOMBSTONE, Version};
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 use tracing::{error, warn};
 
 use super::{
     cache::{Cache, Known, Slot},
-    hints::{self, Hints, group_of, record_of},
+    hints::{self, Hint, Hints, group_of, record_of},
 };
 use crate::{
     common::steady_ms,
@@ -71,8 +71,11 @@ impl Cache {
         let (session, mut known) = (unsaved.session(), slot.known.lock().await);
         let Some(record) = unsaved.record(true) else { return Ok(true) };
         let (wanted, began) = (hints::of(session, &record.summary), Instant::now());
-        self.add_hints(session, &mut known, &wanted).await;
-        let outcome = self.write(session, &mut known, &record).await;
+        let key = record_of(session);
+        let (near, far) =
+            wanted.clone().into_iter().partition(|((index, _), _)| self.redis.are_together(&key, index));
+        self.add_hints(session, &mut known, &far).await;
+        let outcome = self.write(&key, &mut known, &record, near).await;
         self.note(began, &outcome);
         if let Some(found) = outcome? {
             self.absorb(session, &mut known, found);
@@ -87,22 +90,30 @@ impl Cache {
         Ok(is_all)
     }
 
-    /// Returns what was in the way, if anything was.
+    /// Writes it with the hints that are `near` it. Returns what was in the way, if anything was.
     async fn write(
         &self,
-        session: u64,
+        key: &Key,
         known: &mut Known,
         record: &Record,
+        near: Hints,
     ) -> Result<Option<Found>, Failure> {
         let version =
             self.next_version(&known.stored.iter().fold(known.held.clone(), |held, stored| held.and(stored)));
         known.tried.get_or_insert(version.time());
+        let is_spare = |hint: &Hint| self.redis.are_together(key, &hint.0) && !near.contains_key(hint);
+        let spare = known.hints.keys().filter(|hint| is_spare(hint)).map(|hint| (hint, String::new()));
+        let missing = near.iter().filter(|&(hint, says)| known.hints.get(hint) != Some(says));
+        let entries = spare.chain(missing.map(|(hint, says)| (hint, hints::write(says))));
+        let entries: Vec<_> = entries.map(|((index, field), value)| (index, field.as_str(), value)).collect();
         match self
             .redis
-            .write(&record_of(session), known.stored.as_ref(), &version, record.json.as_deref())
+            .write(key, (known.stored.as_ref(), &version), record.json.as_deref(), &entries)
             .await?
         {
             Found::Same => {
+                known.hints.retain(|hint, _| !is_spare(hint));
+                known.hints.extend(near);
                 (known.stored, known.held, known.tried, known.checked) =
                     (Some(version.clone()), version, None, steady_ms());
                 Ok(None)

@@ -21,7 +21,12 @@ impl Policy for Mirror {
     }
 
     fn service(&self, session: &Session, service: &Service, context: &Context) -> Answer<ServiceGrant> {
-        reflect(standard::service(session, service, context), (session, service), context)
+        let mut answer = standard::service(session, service, context);
+        for (media, grant) in service.media.iter().zip(answer.verdict.iter_mut().flat_map(|it| &mut it.media))
+        {
+            grant.five_qi = (media.media_type == MediaType::Video && !media.is_signalling()).then_some(67);
+        }
+        reflect(answer, (session, service), context)
     }
 
     fn ue_request(&self, session: &Session, request: &UeRequest, context: &Context) -> Answer<Arp> {

@@ -23,6 +23,7 @@ struct Plan {
     reason: String,
     preemptable: bool,
     disclose_identities: bool,
+    extensions: Vec<Extension>,
 }
 
 fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
@@ -33,6 +34,7 @@ fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
         reason: format!("call {}", CALLS.get()),
         preemptable: false,
         disclose_identities: true,
+        extensions: Vec::new(),
     };
     let own = session.pei.as_deref().and_then(|pei| pei.strip_prefix("puppet"));
     for order in own.or(ALWAYS.get().map(String::as_str)).unwrap_or_default().split(' ') {
@@ -49,6 +51,7 @@ fn plan(session: &SessionFacts, flows: usize, mandatory: Option<&str>) -> Plan {
             ("reason", reason) => plan.reason = reason.into(),
             ("yield", _) => plan.preemptable = true,
             ("withhold", _) => plan.disclose_identities = false,
+            ("5qis", list) => plan.extensions.push(Extension { key: "5qis".into(), value: list.into() }),
             ("huge", _) => plan.reason = "x".repeat(100_000),
             (order, _) => misbehave(order),
         }
@@ -119,14 +122,14 @@ impl Guest for Puppet {
     fn service(session: SessionFacts, service: ServiceFacts, _: Context) -> ServiceAnswer {
         let mandatory =
             (session.emergency && !service.emergency).then_some("UNAUTHORIZED_NON_EMERGENCY_SESSION");
-        let Plan { levels, cause, reason, preemptable, disclose_identities } =
+        let Plan { levels, cause, reason, preemptable, disclose_identities, extensions } =
             plan(&session, service.media.len(), mandatory);
         let media = levels
             .into_iter()
             .map(|level| MediaGrant { arp: arp(level, preemptable), free_of_charge: false })
             .collect();
         let verdict = verdict(cause, ServiceGrant { media, disclose_identities });
-        ServiceAnswer { verdict, reason, extensions: Vec::new() }
+        ServiceAnswer { verdict, reason, extensions }
     }
 
     fn ue_request(session: SessionFacts, _: UeRequestFacts, _: Context) -> FlowAnswer {

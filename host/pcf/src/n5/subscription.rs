@@ -1,0 +1,41 @@
+//! A service's subscription to events (TS 29.514 4.2.6).
+
+use serde_json::Value;
+
+use crate::session::*;
+
+impl Association {
+    /// Takes a subscription that a request has stated, and returns what is known of its events.
+    pub(super) fn subscribe(&mut self, id: u64, interest: Interest) -> Option<Value> {
+        let features = self.features;
+        let app = self.app_mut(id)?;
+        let before = std::mem::replace(&mut app.interest, interest).wanted;
+        // TS 29.512 4.2.4.9: the SMF reports a location once for each time that it is asked.
+        let is_new = |event| !before.has(event) || matches!(event, Event::Location | Event::TimeZone);
+        let mut asked = interest.wanted.within(features).rows().filter(|row| row.event != Event::Release);
+        if asked.any(|row| row.asks.is_some() && is_new(row.event)) {
+            app.inquiries = app.inquiries.wrapping_add(1);
+        }
+        let known = self.known(self.app(id)?, interest.wanted);
+        // TS 29.512 4.2.6.5.1: the id of the whole session is the only one that there will be.
+        if known.as_ref().is_some_and(|known| known.get("anChargIds").is_some()) {
+            self.app_mut(id)?.interest.wanted = interest.wanted.only(|row| row.event != Event::Charging);
+        }
+        known
+    }
+
+    /// Makes `rules` those of a service, with what its subscription asks of them.
+    pub(super) fn provision_service(&mut self, id: u64, mut rules: Vec<Spec>) {
+        let Some(app) = self.app(id) else { return };
+        for spec in &mut rules {
+            spec.inquiry = app.inquiries;
+            // TS 29.512 4.2.6.2.3
+            spec.qnc = (spec.rates.is_some() && app.interest.wanted.has(Event::QosNotice)).then_some(true);
+        }
+        self.provision(|owner| owner.is_app(id), rules);
+    }
+
+    pub(super) fn rules_of(&self, id: u64) -> impl Iterator<Item = &Spec> {
+        self.rules.iter().map(|rule| &rule.spec).filter(move |spec| spec.owner.is_app(id))
+    }
+}

@@ -1,0 +1,210 @@
+//! Turns what the SMF says into each service's `EventsNotification` (TS 29.514 4.2.5), by the
+//! table of events.
+
+use serde_json::{Map, Value, json};
+
+use super::{
+    App, Association, Envelope, Event, Events, Notice, Owner, below,
+    events::{NET_LOC, Row, Sign},
+};
+
+/// Members of the `SmPolicyContextData` as it now stands.
+type Facts = Map<String, Value>;
+
+/// What one message of the SMF's has brought.
+#[derive(Default)]
+pub(crate) struct News<'a> {
+    /// An update, or the `UeCampingRep` of an answer.
+    pub(crate) said: Option<&'a Value>,
+    /// The facts whose value is new, by their names on N7.
+    pub(crate) changed: Vec<&'a str>,
+    pub(crate) reports: Vec<Report>,
+}
+
+/// An event that has befallen one rule, or without an owner all of them.
+pub(crate) struct Report {
+    pub(crate) event: Event,
+    pub(crate) owner: Option<Owner>,
+    /// The array of the notification that it adds to, and its entry there.
+    pub(crate) entry: Option<(&'static str, Value)>,
+}
+
+/// An `EventsNotification` in the making.
+#[derive(Default)]
+struct Draft {
+    rows: Vec<&'static Row>,
+    events: Vec<Value>,
+    members: Facts,
+}
+
+impl News<'_> {
+    pub(crate) fn has_trigger(&self, trigger: &str) -> bool {
+        let triggers = self.said.and_then(|said| said.get("repPolicyCtrlReqTriggers")?.as_array());
+        triggers.into_iter().flatten().filter_map(Value::as_str).any(|it| it.eq_ignore_ascii_case(trigger))
+    }
+
+    pub(crate) fn note(&mut self, event: Event, owner: Option<Owner>, entry: Option<(&'static str, Value)>) {
+        self.reports.push(Report { event, owner, entry });
+    }
+
+    fn shows(&self, row: &Row, app: &App) -> bool {
+        let is_triggered = || row.trigger.is_some_and(|trigger| self.has_trigger(trigger));
+        match row.sign {
+            _ if self.reports_on(row, app).next().is_some() => true,
+            Sign::Change => row.facts.iter().any(|(name, _)| self.changed.contains(name)),
+            Sign::Member(name) => self.said.is_some_and(|said| said.get(name).is_some()) || is_triggered(),
+            Sign::Trigger => is_triggered(),
+            Sign::Rule => false,
+        }
+    }
+
+    fn reports_on(&self, row: &Row, app: &App) -> impl Iterator<Item = &Report> {
+        let (event, id) = (row.event, app.id);
+        self.reports
+            .iter()
+            .filter(move |it| it.event == event && it.owner.is_none_or(|owner| owner.is_app(id)))
+    }
+}
+
+impl Association {
+    /// Has each service told of what it has subscribed to.
+    pub(crate) fn pass_on(&mut self, news: &News, envelope: &Envelope) {
+        let mut facts = None;
+        for app in &mut self.apps {
+            let causes = news.reports.iter().filter(|it| it.owner.is_none_or(|owner| owner.is_app(app.id)));
+            let causes = causes.filter(|it| it.event == Event::Release).filter_map(|it| it.entry.as_ref());
+            let causes: Vec<Value> = causes.take(8).map(|(_, cause)| cause.clone()).collect();
+            if !causes.is_empty() {
+                app.release_causes = causes;
+            }
+
+            let mut draft = Draft::default();
+            for row in app.interest.wanted.rows().filter(|row| news.shows(row, app)) {
+                draft.add(
+                    row,
+                    app,
+                    facts.get_or_insert_with(|| read(&self.context)),
+                    news.reports_on(row, app),
+                );
+            }
+            let reported: Events = draft.rows.iter().copied().collect();
+            // A newer report of nothing but the session's facts outdates one that waits.
+            let state = Some(reported).filter(|_| draft.rows.iter().all(|row| row.sign != Sign::Rule));
+            let Some(body) = draft.finish(app) else { continue };
+            app.interest.satisfy(reported);
+            let request = app.read();
+            // Kamailio gives its subscription no address of its own.
+            if let Some(uri) = request.ev_subsc.and_then(|it| it.notif_uri).or(request.notif_uri) {
+                let notice = Notice::new(app, below(&uri, "notify"), body.to_string(), envelope);
+                self.outbox.af.push(Notice { state, ..notice });
+            }
+        }
+    }
+
+    /// What is known already of these events, for the answer to a service that asks for them. It is
+    /// never kept back for an SMF that cannot report anything newer.
+    pub(crate) fn known(&self, app: &App, asked: Events) -> Option<Value> {
+        let asked = asked.only(|row| !row.facts.is_empty());
+        asked.rows().next()?;
+        let (facts, mut draft) = (read(&self.context), Draft::default());
+        for row in asked.rows() {
+            let entries = match row.event {
+                Event::Release => {
+                    app.release_causes.iter().map(|it| ("ranNasRelCauses", it.clone())).collect()
+                }
+                Event::Charging => {
+                    let of_session = facts.get("accNetChId").filter(|it| is_of_session(it));
+                    Vec::from_iter(of_session.and_then(charging_id))
+                }
+                _ => Vec::new(),
+            };
+            let report = |entry| Report { event: row.event, owner: None, entry: Some(entry) };
+            let reports: Vec<Report> = entries.into_iter().map(report).collect();
+            let lacks_location = row.feature == Some(NET_LOC) && !self.features.has(NET_LOC);
+            if !reports.is_empty() || row.sign != Sign::Rule && facts_of(row, app, &facts).next().is_some() {
+                draft.add(row, app, &facts, reports.iter());
+            }
+            if lacks_location && row.facts.first().is_some_and(|(_, name)| !draft.members.contains_key(*name))
+            {
+                draft.add(row, app, &facts, std::iter::empty());
+                let lack = if draft.members.contains_key("ueLoc") { "TZR" } else { "ANR" };
+                draft.members.insert("noNetLocSupp".into(), format!("{lack}_NOT_SUPPORTED").into());
+            }
+        }
+        draft.finish(app)
+    }
+}
+
+impl Draft {
+    fn add<'a>(
+        &mut self,
+        row: &'static Row,
+        app: &App,
+        facts: &Facts,
+        reports: impl Iterator<Item = &'a Report>,
+    ) {
+        self.members.extend(facts_of(row, app, facts));
+        let mut event = json!({"event": row.name});
+        for Report { owner, entry, .. } in reports {
+            let flow = owner.and_then(Owner::component).map(|number| json!({"medCompN": number}));
+            flow.iter().for_each(|flow| add_flow(&mut event, flow));
+            let Some((name, entry)) = entry else { continue };
+            let Value::Array(entries) = self.members.entry(*name).or_insert_with(|| json!([])) else {
+                continue;
+            };
+            let is_alike = |other: &Value| {
+                entry.as_object().into_iter().flatten().all(|(name, value)| other.get(name) == Some(value))
+            };
+            if !entries.iter().any(is_alike) {
+                entries.push(entry.clone());
+            }
+            // A cause has no `flows`.
+            let alike = entries.iter_mut().find(|it| is_alike(it)).filter(|_| row.event != Event::Release);
+            alike.zip(flow).into_iter().for_each(|(entry, flow)| add_flow(entry, &flow));
+        }
+        if self.rows.iter().all(|other| other.name != row.name) {
+            self.events.push(event);
+        }
+        self.rows.push(row);
+    }
+
+    fn finish(mut self, app: &App) -> Option<Value> {
+        self.events.first()?;
+        self.members.insert("evSubsUri".into(), below(&app.uri, "events-subscription").into());
+        self.members.insert("evNotifs".into(), self.events.into());
+        Some(self.members.into())
+    }
+}
+
+fn read(context: &str) -> Facts {
+    serde_json::from_str(context).unwrap_or_default()
+}
+
+/// None for a service that may be bound to another subscriber's session.
+fn facts_of<'a>(row: &Row, app: &App, facts: &'a Facts) -> impl Iterator<Item = (String, Value)> + use<'a> {
+    let is_stated = |value: &&Value| value.is_object() || value.as_str().is_some_and(|text| !text.is_empty());
+    let names = if app.is_doubtful { &[] } else { row.facts };
+    names.iter().filter_map(move |&(from, to)| Some((to.into(), facts.get(from).filter(is_stated)?.clone())))
+}
+
+fn add_flow(to: &mut Value, flow: &Value) {
+    let flows = to.as_object_mut().map(|members| members.entry("flows").or_insert_with(|| json!([])));
+    if let Some(Value::Array(flows)) = flows
+        && !flows.contains(flow)
+    {
+        flows.push(flow.clone());
+    }
+}
+
+/// Whether an `AccNetChId` holds for every rule (TS 29.512 4.2.6.5.1).
+pub(crate) fn is_of_session(id: &Value) -> bool {
+    id.get("sessionChScope") == Some(&Value::Bool(true))
+}
+
+/// An `AccNetChId` as an entry of `anChargIds`.
+pub(crate) fn charging_id(id: &Value) -> Option<(&'static str, Value)> {
+    let number =
+        id.get("accNetChaIdValue").filter(|it| it.is_u64()).map(|it| json!({"accNetChaIdValue": it}));
+    let text = || Some(json!({"accNetChargIdString": id.get("accNetChargId")?.as_str()?}));
+    Some(("anChargIds", number.or_else(text)?))
+}
