@@ -96,6 +96,7 @@ pub struct Bsf {
 pub struct Upstream {
     pub uri: Option<ApiRoot>,
     pub keep_dnns: Vec<String>,
+    pub relay_nrf: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -200,7 +201,7 @@ impl Default for Store {
 
 impl Default for Upstream {
     fn default() -> Self {
-        Self { uri: None, keep_dnns: vec!["ims".into()] }
+        Self { uri: None, keep_dnns: vec!["ims".into()], relay_nrf: false }
     }
 }
 

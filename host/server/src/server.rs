@@ -98,7 +98,7 @@ impl Server {
             service: Arc::new(Service::new(
                 state.clone(),
                 courier.clone(),
-                Upstream::new(&config, client.clone()),
+                Upstream::new(&config, client.clone(), problems.clone()),
                 config.sbi.max_pending,
             )),
             tls: tls.clone(),

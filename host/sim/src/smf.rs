@@ -8,7 +8,8 @@ use serde_json::json;
 
 use crate::cell::{Bearer, Cell};
 
-pub(crate) const VOICE: u8 = 1;
+/// Conversational and push-to-talk voice.
+pub(crate) const VOICE: [u8; 3] = [1, 65, 66];
 const IMS_SIGNALLING: u8 = 5;
 
 /// An SMF's view of a PDU session.
@@ -95,14 +96,16 @@ impl Session {
         self.default_flow = decision.default_flow().or(self.default_flow);
         // Voice first, so that a call's own video does not take its room.
         let mut changes: Vec<_> = decision.qos_decs.into_iter().collect();
-        changes.sort_by_key(|(_, data)| data.as_ref().map(|data| data.five_qi));
+        changes.sort_by_key(|(_, data)| {
+            data.as_ref().map(|data| (!VOICE.contains(&data.five_qi), data.five_qi))
+        });
         for (id, data) in changes {
             // A rule whose ARP changes moves to another flow, so it is removed first too.
             if let Some(index) = self.rules.iter().position(|rule| rule.id == id) {
                 events.push(self.remove(index, cell).1);
             }
             let Some(QosData { five_qi, arp, gbr_ul }) = data else { continue };
-            let size = gbr_ul.map_or(0, |_| if five_qi == VOICE { 1 } else { video_size });
+            let size = gbr_ul.map_or(0, |_| if VOICE.contains(&five_qi) { 1 } else { video_size });
             self.last_bearer += 1;
             self.install(
                 Rule { id, qos: Qos { five_qi, arp }, bearer: (self.number, self.last_bearer), size },
@@ -126,7 +129,7 @@ impl Session {
     }
 
     pub(crate) fn has_voice(&self) -> bool {
-        self.rules.iter().any(|rule| rule.qos.five_qi == VOICE)
+        self.rules.iter().any(|rule| VOICE.contains(&rule.qos.five_qi))
     }
 
     /// What it holds in the cell, in voice flows.
@@ -204,7 +207,7 @@ mod tests {
     use super::{Event::*, *};
 
     const ARP: Arp = Arp::preempting(Level::HIGHEST);
-    const CALL: Qos = Qos { five_qi: VOICE, arp: ARP };
+    const CALL: Qos = Qos { five_qi: 1, arp: ARP };
 
     /// A rule's id and its 5QI, or none to remove it.
     type Push = (&'static str, Option<u8>);

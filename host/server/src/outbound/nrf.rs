@@ -94,7 +94,7 @@ impl Registration {
         let has_rival =
             found.get("nfInstances").and_then(Value::as_array).is_some_and(|all| all.iter().any(is_rival));
         let problem = "the NRF offers SMFs the upstream PCF too, so emergencies may pass this one by; \
-            have that PCF register without `npcf-smpolicycontrol`";
+            set `upstream.relay_nrf`, and give that PCF this one as its NRF";
         if self.problems.set("upstream", has_rival.then(|| problem.into())) && has_rival {
             warn!("{problem}");
         }

@@ -26,7 +26,7 @@ use super::{
     Service,
     exchange::{Exchange, response},
     overload::Place,
-    requests::{Handled, overloaded},
+    requests::{Handled, logged, overloaded},
 };
 use crate::{
     common::{Coalescing, Listener, OncePerSecond, Seat},
@@ -231,9 +231,14 @@ impl Connection {
         };
         let answer = match handled {
             Handled::Here(reply) => response(reply),
-            Handled::Not(upstream) => {
-                let passed = Box::pin(upstream.pass(&exchange.head, exchange.body.clone(), &api_root)).await;
-                passed.unwrap_or_else(|problem| response(problem.into()))
+            Handled::Not(upstream, refusal) => {
+                let passed =
+                    upstream.pass(&exchange.head, exchange.body.clone(), &api_root, refusal.is_some());
+                let own = |problem: ProblemDetails| match refusal {
+                    Some(refusal) => logged(&message, operation, true, *refusal),
+                    None => problem.into(),
+                };
+                Box::pin(passed).await.unwrap_or_else(|problem| response(own(problem)))
             }
         };
         self.answer(exchange, operation, answer);

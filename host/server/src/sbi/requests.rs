@@ -28,8 +28,8 @@ pub(crate) struct Service {
 
 pub(super) enum Handled<'a> {
     Here(Reply),
-    /// It is for the core's own PCF.
-    Not(&'a Upstream),
+    /// It is for the core's own PCF. An emergency comes with our refusal, for if that does not answer.
+    Not(&'a Upstream, Option<Box<Reply>>),
 }
 
 impl Service {
@@ -50,14 +50,14 @@ impl Service {
     pub(super) async fn handle(&self, message: &Message<'_>, operation: Option<Operation>) -> Handled<'_> {
         let (pcf, upstream) = (&self.state.pcf, self.upstream.as_ref());
         if let Some(upstream) = upstream.filter(|upstream| upstream.owns(message)) {
-            return Handled::Not(upstream);
+            return Handled::Not(upstream, None);
         }
         let patience = Patience::from_now();
         loop {
             let mut fetched = Fetched::default();
             let read = self.read(message, operation, patience, &mut fetched).await;
             if let Some(upstream) = upstream.filter(|upstream| upstream.may_own(message, &read)) {
-                return Handled::Not(upstream);
+                return Handled::Not(upstream, read.err().filter(|refusal| refusal.refuses_emergency));
             }
             let request = match read {
                 Ok(request) => request,
@@ -184,7 +184,12 @@ fn store_is_down() -> Reply {
     ProblemDetails::new(503, "NF_CONGESTION", detail).into()
 }
 
-fn logged(message: &Message, operation: Option<Operation>, emergency: bool, reply: Reply) -> Reply {
+pub(super) fn logged(
+    message: &Message,
+    operation: Option<Operation>,
+    emergency: bool,
+    reply: Reply,
+) -> Reply {
     let (operation, status, cause) =
         (operation.map_or("unknown", Operation::name), reply.status, reply.cause.as_deref());
     if emergency {

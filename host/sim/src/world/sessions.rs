@@ -149,7 +149,7 @@ impl World<'_> {
             match event {
                 Event::RuleFailed(rule, qos) => {
                     failed.push(rule);
-                    voice_failed |= qos.five_qi == VOICE;
+                    voice_failed |= VOICE.contains(&qos.five_qi);
                     self.results.row(kind).into_iter().for_each(|row| row.video_lost += u64::from(has_voice));
                 }
                 Event::Preempted(bearer) => self.preempt(bearer),
@@ -173,7 +173,7 @@ impl World<'_> {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let before = call.at_smf.size();
         let Some((rule, qos, events)) = call.at_smf.lose(bearer, &mut self.cell) else { return };
-        let lost_video = qos.five_qi != VOICE && call.at_smf.has_voice();
+        let lost_video = !VOICE.contains(&qos.five_qi) && call.at_smf.has_voice();
         self.results.row(call.kind).into_iter().for_each(|row| row.video_lost += u64::from(lost_video));
         if let Some(policy) = call.policy.clone() {
             self.trace(id, (Smf, Pcf), "29.512 4.2.4.15", || {

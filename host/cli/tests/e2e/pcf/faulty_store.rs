@@ -192,6 +192,8 @@ fn a_replica_that_is_cut_off_undoes_nothing_that_another_has_acknowledged() {
     let (a, b) = (redis.replica_as("a", 60_000), redis.replica(60_000));
     let (session, first) = (a.open(IMS, json!({})), a.open(CALL, json!({})));
     a.smf.next();
+    // Apart from each other, the two cannot keep the gap between their notifications.
+    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
 
     redis.run(&["ACL", "SETUSER", "a", "-@all"]);
     a.delete(&first).is(204);

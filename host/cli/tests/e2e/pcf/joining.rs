@@ -71,12 +71,15 @@ fn an_emergency_never_waits_for_the_other_pcf() {
     let _stalled = theirs.stall();
     let session = pcf.open(SOS, json!({}));
     let call = pcf.open(SOS_CALL, json!({}));
-    pcf.create(SOS_CALL, of_ue(5)).problem(500, "PDU_SESSION_NOT_AVAILABLE");
     [call, session].iter().for_each(|created| drop(pcf.delete(created)));
     theirs.has_nothing();
+    // Only they could serve a call that has no session here.
+    pcf.create(SOS_CALL, of_ue(5)).problem(500, "PDU_SESSION_NOT_AVAILABLE");
+    assert_eq!(theirs.next().path, N5);
 
     let pcf = Pcf::start("[upstream]\nuri = 'http://127.0.0.1:9'\nkeep_dnns = []");
     pcf.create(IMS, json!({})).problem(504, "TARGET_NF_NOT_REACHABLE");
+    assert!(pcf.page("/readyz").contains("degraded: the upstream PCF http://127.0.0.1:9 cannot be reached"));
     pcf.open(SOS, json!({}));
     pcf.create(CALL, json!({"ueIpv4": "198.51.100.121"})).problem(403, "UNAUTHORIZED_NON_EMERGENCY_SESSION");
 }
@@ -91,6 +94,24 @@ fn it_says_so_while_the_nrf_offers_smfs_the_other_pcf() {
     eventually(|| pcf.page("/readyz").contains("the NRF offers SMFs the upstream PCF"));
     nrf.answer(|_| (200, json!({"nfInstances": []})));
     eventually(|| !pcf.page("/readyz").contains("upstream"));
+}
+
+#[test]
+fn the_other_pcfs_profile_reaches_the_nrf_without_our_services() {
+    let (nrf, theirs) = (Mock::start(), Mock::start());
+    let pcf = in_front_of(&theirs, &format!("relay_nrf = true\n[nrf]\nuri = '{}'", nrf.uri));
+    let services =
+        ["npcf-am-policy-control", "npcf-smpolicycontrol"].map(|name| json!({"serviceName": name}));
+    let profile = json!({"nfType": "PCF", "nfServices": services, "nfServiceList": {"a": services[0], "b": services[1]}});
+    let path = "/nnrf-nfm/v1/nf-instances/theirs";
+    send(&pcf, "PUT", path, &profile).is(204);
+    let passed = nrf.drain().into_iter().find(|received| received.path == path).unwrap().body;
+    assert_eq!(
+        passed,
+        json!({"nfType": "PCF", "nfServices": [services[0]], "nfServiceList": {"a": services[0]}})
+    );
+    send(&pcf, "PUT", path, &json!({"nfType": "SMF"})).is(403);
+    send(&in_front_of(&theirs, ""), "PUT", path, &profile).is(404);
 }
 
 #[test]

@@ -74,7 +74,10 @@ fn a_new_version_keeps_the_settings_unless_it_is_told_not_to() {
 
     // Another policy would not know them.
     pcf.policy(&["rollback"]).exits(0);
-    assert_eq!(pcf.policy(&["load", "builtin", "--json"]).json()["active"]["settings"], json!(null));
+    assert_eq!(
+        pcf.policy(&["load", "builtin", "--json"]).json()["active"]["settings"],
+        "the policy's defaults"
+    );
 }
 
 #[test]

@@ -42,15 +42,14 @@ fn the_one(mut bodies: Vec<Value>) -> Value {
 fn the_callers_location_is_in_the_answer_although_the_smf_can_report_none() {
     let mut rig = Rig::new();
     let session = rig.open(SOS, json!({}));
-    let known =
-        rig.create(SOS_CALL, json!({"evSubsc": events(&["ANI_REPORT"])})).is(201).body["evsNotif"].take();
+    let known = rig.create(SOS_CALL, json!({"evSubsc": events(&["ANI_REPORT"])})).is(201).known();
     assert_eq!(known["ueLoc"]["nrLocation"]["ncgi"]["nrCellId"], "000004d20");
     assert_eq!((&known["ueTimeZone"], &known["noNetLocSupp"]), (&json!("+00:00"), &Value::Null));
     assert_eq!(known["evNotifs"], json!([{"event": "ANI_REPORT"}]));
     assert_eq!(armed(&mut rig, &session), [""; 0]);
 
     rig.open(SOS, json!({"userLocationInfo": null, "ueTimeZone": null, "pduSessionId": 4}));
-    let known = rig.create(SOS_CALL, json!({})).is(201).body["evsNotif"].take();
+    let known = rig.create(SOS_CALL, json!({})).is(201).known();
     assert_eq!(
         (&known["noNetLocSupp"], &known["plmnId"]["mcc"]),
         (&json!("ANR_NOT_SUPPORTED"), &json!("001"))
@@ -181,8 +180,7 @@ fn the_charging_id_of_the_whole_session_is_in_the_answer() {
         SOS,
         json!({"accNetChId": {"accNetChaIdValue": 9, "sessionChScope": true}, "chargEntityAddr": address}),
     );
-    let known =
-        rig.create(SOS_CALL, json!({"evSubsc": events(&["CHARGING_CORRELATION"])})).body["evsNotif"].take();
+    let known = rig.create(SOS_CALL, json!({"evSubsc": events(&["CHARGING_CORRELATION"])})).known();
     assert_eq!((&known["anChargIds"], &known["anChargAddr"]), (&json!([{"accNetChaIdValue": 9}]), &address));
     assert_eq!(armed(&mut rig, &session), [""; 0]);
 }
@@ -202,9 +200,7 @@ fn a_handover_to_cs_ends_the_service_and_its_delete_gets_the_last_report() {
         let heard = rig.heard();
         assert_eq!((&heard[0]["ranNasRelCauses"], &heard[1]["termCause"]), (&causes, &json!("PS_TO_CS_HO")));
 
-        let last =
-            rig.send("POST", &format!("{call}/delete"), events(&["ANI_REPORT"])).is(200).body["evsNotif"]
-                .take();
+        let last = rig.send("POST", &format!("{call}/delete"), events(&["ANI_REPORT"])).is(200).known();
         assert_eq!((&last["ranNasRelCauses"], &last["ueLoc"]), (&causes, &cell("000000003")));
     }
 }

@@ -90,9 +90,6 @@ impl Rig {
             path: reply.header("location").unwrap_or_default().into(),
             ignored: reply.ignored.iter().map(|flaw| flaw.pointer.clone()).collect(),
         };
-        if let (Make::Standard, Some(known)) = (self.make, answer.body.get("evsNotif")) {
-            schema::check("EventsNotification", known);
-        }
         if (path, answer.status) == (N7, 201) {
             self.smf.entry(answer.path.clone()).or_insert_with(|| Session::new(self.make, &answer.body));
         } else if let Some(session) = path.strip_suffix("/update").and_then(|path| self.smf.get_mut(path)) {
@@ -217,6 +214,13 @@ impl Answer {
     pub(super) fn is(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}", self.body);
         self
+    }
+
+    /// Its `evsNotif`, checked against the schema.
+    #[track_caller]
+    pub(super) fn known(mut self) -> Value {
+        schema::check("EventsNotification", &self.body["evsNotif"]);
+        self.body["evsNotif"].take()
     }
 
     /// It is a 400 that names this member.
