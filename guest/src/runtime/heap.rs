@@ -1,8 +1,7 @@
 //! A heap that starts in the memory that a policy already has.
 //!
-//! The host resets a policy's memory after each decision, so every 64 KiB page costs time. The
-//! standard allocator adds a page for its first byte; this one first uses what the stack and the
-//! static data leave of theirs.
+//! The standard allocator adds a page of 64 KiB for its first byte. This one first uses what the
+//! stack and the static data leave of theirs.
 #![expect(unsafe_code, reason = "an allocator hands out raw memory")]
 
 use std::{alloc::Layout, arch::wasm32, ptr::NonNull};

@@ -87,13 +87,13 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
     };
     let (calls, fresh) = (mix::calls(), engine(Isolation::Fresh, BUILTIN, "")?);
     let mut figures = vec![
-        faster("fresh_vs_cedar", "fresh, times as fast as Cedar", "fresh", time("cedar"), 2.0),
+        faster("fresh_vs_cedar", "fresh, times as fast as Cedar", "fresh", time("cedar"), 20.0),
         faster(
             "fresh_vs_regorus",
             "fresh, times as fast as regorus's virtual machine",
             "fresh",
             time("regorus"),
-            4.0,
+            5.0,
         ),
         faster(
             "fresh_vs_regorus_interpreter",
@@ -103,9 +103,9 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
             4.0,
         ),
         faster("reuse_vs_cedar", "reuse, times as fast as Cedar", "reuse", time("cedar"), 6.0),
-        two_threads(&fresh, &calls),
         while_swapping(&fresh, &calls)?,
     ];
+    figures.extend(two_threads(&fresh, &calls));
 
     let built =
         |name| std::fs::read(format!("{}/../../policies/{name}/{name}.wasm", env!("CARGO_MANIFEST_DIR")));
@@ -139,6 +139,18 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
         [&with_areas(1000)?, &with_areas(1)?],
         2.0,
     )?);
+    // Its settings are what makes a policy large. No call is for one of these services.
+    let ids: Vec<String> = (0..70).map(|id| format!("{id:x>30000}")).collect();
+    let with_ids = |ids: &[String]| engine(Isolation::Fresh, BUILTIN, &format!("mps.ids = {ids:?}"));
+    let (large, small) = (with_ids(&ids)?, with_ids(&["x".into()])?);
+    let sizes = [&large, &small].map(|engine| engine.active().memory_bytes() >> 10);
+    ensure!(matches!(sizes, [(4096..), 64]), "their memories have {sizes:?} KiB");
+    figures.push(slower(
+        "memory_4m_vs_64k",
+        "time with 4 MiB of memory, to time with 64 KiB",
+        [&large, &small],
+        1.5,
+    )?);
     figures.push(slower(
         "template_vs_builtin",
         "time of the template of `new`, to the built-in's",
@@ -148,7 +160,7 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-fn two_threads(engine: &Engine, calls: &[Call]) -> Figure {
+fn two_threads(engine: &Engine, calls: &[Call]) -> [Figure; 2] {
     const SPELL: Duration = Duration::from_millis(60);
     let rate = |threads, decide: &(dyn Fn(&Call) + Sync)| {
         let work = || {
@@ -169,7 +181,22 @@ fn two_threads(engine: &Engine, calls: &[Call]) -> Figure {
     let (native, context) = (Emergency::default(), Context::default());
     let limit = gain(&|(session, service)| drop(black_box(native.service(session, service, &context))));
     let detail = format!("native Rust gains {limit:.2}");
-    Figure { key: "two_threads", label: "rate of two threads, to one", value, target: AtLeast(1.8), detail }
+    [
+        Figure {
+            key: "two_threads",
+            label: "rate of two threads, to one",
+            value,
+            target: AtLeast(1.8),
+            detail,
+        },
+        Figure {
+            key: "two_threads_vs_native",
+            label: "the same, over native Rust's own gain",
+            value: value / limit,
+            target: AtLeast(0.9),
+            detail: String::new(),
+        },
+    ]
 }
 
 fn while_swapping(engine: &Engine, calls: &[Call]) -> Result<Figure> {

@@ -69,7 +69,7 @@ pub(crate) fn figures() -> Result<Vec<Figure>> {
     ];
     let against = |((key, label), bare)| {
         let detail = format!("{pcf:.0} and {bare:.0} a second");
-        Figure { key, label, value: pcf / bare, target: Target::AtLeast(0.5), detail }
+        Figure { key, label, value: pcf / bare, target: Target::AtLeast(0.7), detail }
     };
     let mut figures: Vec<Figure> = names.into_iter().zip(creates).map(against).collect();
 

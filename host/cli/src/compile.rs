@@ -27,7 +27,7 @@ const PROFILE: &[&str] = &[
     "overflow-checks=true",
 ];
 
-/// Rust's default is 1 MiB, all of which the host would reset after each decision.
+/// Rust's default is 1 MiB, which would be most of a policy's memory.
 const STACK_KIB: u32 = 16;
 
 pub(crate) struct Built {

@@ -101,6 +101,9 @@ impl Config {
         if upstream.uri.is_none() && upstream.keep_dnns != Upstream::default().keep_dnns {
             return Err(text.error_at(&["upstream", "keep_dnns"], "needs `upstream.uri`"));
         }
+        if upstream.relay_nrf && (upstream.uri.is_none() || nrf.uri.is_none()) {
+            return Err(text.error_at(&["upstream", "relay_nrf"], "needs `upstream.uri` and `nrf.uri`"));
+        }
         if !upstream.keep_dnns.iter().all(|dnn| sections::is_dnn(dnn)) {
             let message = "list DNNs, each of letters, digits, `-` and `.`, such as [\"ims\"]";
             return Err(text.error_at(&["upstream", "keep_dnns"], message));

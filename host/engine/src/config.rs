@@ -36,10 +36,11 @@ pub struct Config {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Isolation {
-    /// Nothing: each has a new instance, so a recorded decision replays exactly.
+    /// Nothing: each starts from the configured policy, so a recorded decision replays exactly.
     #[default]
     Fresh,
-    /// Whatever the policy keeps in memory. Faster. An instance is replaced after a fault.
+    /// Whatever the policy keeps in memory, until a fault. For a component of the usual shape it
+    /// is slower too.
     Reuse,
 }
 

@@ -63,7 +63,9 @@ impl Engine {
 
     /// Makes `policy` active, and keeps the one that it replaces for [`Engine::rollback`].
     pub fn swap(&self, policy: Policy) {
-        self.change(|state| state.previous = Some(std::mem::replace(&mut state.active, policy.clone())));
+        let replace =
+            |state: &mut State| state.previous = Some(std::mem::replace(&mut state.active, policy.clone()));
+        self.change(replace).active.rest();
     }
 
     /// Makes the previous policy active again and returns it, if there is one.

@@ -15,6 +15,8 @@
 //! handler that is installed later must do the same, and a thread that decides must not block them.
 
 #[doc(hidden)]
+pub mod internals;
+#[doc(hidden)]
 pub mod sections;
 
 mod admission;
@@ -29,10 +31,8 @@ mod limits;
 mod loader;
 mod policy;
 mod report;
-mod runtime;
 mod sandbox;
 mod shape;
-mod snapshot;
 mod wit;
 
 /// Facts and answers.

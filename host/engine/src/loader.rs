@@ -10,27 +10,32 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     BUILTIN, Candidate, Config, ConfigError, LoadError, Policy, PolicyInfo, PublicKey, SignedFile, admission,
-    runtime,
-    sandbox::{Prepared, Running, Sandbox},
-    shape, snapshot, wit,
+    sandbox::{Running, Runtimes, Sandbox, snapshot},
+    shape, wit,
 };
 
 const MAX_SWITCHES: usize = 16;
 
-/// Makes policies from components. Make one and keep it: its policies share a pool of instances.
+/// Makes policies from components. Make one and keep it.
 #[derive(Clone)]
 pub struct Loader {
-    configuring: wasmtime::Engine,
-    deciding: wasmtime::Engine,
+    runtimes: Arc<Runtimes>,
     config: Arc<Config>,
+    objection: Option<&'static str>,
 }
 
 impl Loader {
     /// A loader whose policies run under `config`.
     pub fn new(config: Config) -> Result<Self, ConfigError> {
         config.limits.check()?;
-        let (configuring, deciding) = (runtime::configuring(&config)?, runtime::deciding(&config)?);
-        Ok(Self { configuring, deciding, config: Arc::new(config) })
+        Ok(Self { runtimes: Runtimes::new(&config)?.into(), config: Arc::new(config), objection: None })
+    }
+
+    /// The same loader, whose policies all get the component runtime: what direct calls are tested against.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn without_direct_calls(self) -> Self {
+        Self { objection: Some("it was asked for"), ..self }
     }
 
     /// The same loader, trusting other keys.
@@ -94,12 +99,12 @@ impl Loader {
     }
 
     fn prepare(&self, component: &[u8], settings: &Settings) -> Result<Policy, LoadError> {
-        let Config { limits, isolation, .. } = *self.config;
-        let (description, configured) = snapshot::after(&self.configuring, component, limits, |running| {
-            self.configure(running, settings)
-        })?;
+        let (description, configured) =
+            snapshot::after(&self.runtimes.configuring, component, self.config.limits, |running| {
+                self.configure(running, settings)
+            })?;
         let info = info(description, component, settings).map_err(LoadError::Description)?;
-        let sandbox = Sandbox::new(Prepared::compile(&self.deciding, &configured, limits)?, isolation)?;
+        let sandbox = Sandbox::new(&self.runtimes, &configured, &self.config, self.objection)?;
         Ok(Policy::new(info, self.config.clone(), sandbox))
     }
 

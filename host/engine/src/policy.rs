@@ -7,9 +7,9 @@ use arpeggio_model::*;
 
 use crate::{
     Config, DecidedBy, Decision, PolicyInfo,
-    guard::Guards,
-    sandbox::Sandbox,
-    wit::{lift, lower},
+    guard::{Guards, Outcome},
+    sandbox::{Core, Ran, Sandbox},
+    wit::{self, lift, lower},
 };
 
 /// A compiled and configured policy that has passed admission. Clones share it.
@@ -48,10 +48,20 @@ impl Policy {
         &self.0.config
     }
 
-    /// The size of its memory once configured. Under [`Isolation::Fresh`](crate::Isolation), the
-    /// time of a decision grows with it.
+    /// The size of its memory once configured.
     pub fn memory_bytes(&self) -> usize {
         self.0.sandbox.memory_bytes()
+    }
+
+    /// Its core module and that module's memory, or why it is not called directly.
+    #[doc(hidden)]
+    pub fn core(&self) -> Result<(&Core, &[u8]), &str> {
+        self.0.sandbox.core()
+    }
+
+    /// Gives back its instances, for as long as it decides nothing.
+    pub(crate) fn rest(&self) {
+        self.0.sandbox.rest();
     }
 
     /// Decides a request that states its own switches, whether or not this policy is active.
@@ -70,14 +80,9 @@ impl Policy {
 
     pub(crate) fn session(&self, session: &Session, arrival: Arrival, switches: &Switches) -> Decision<Arp> {
         let declared = self.declared(switches);
-        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            lift::flow(callee.session(
-                store,
-                lower::session(session),
-                lower::context(arrival, &declared, &[]),
-            )?)
-        });
-        self.decision(self.guards(session).session(outcome), switches, fuel)
+        let call = (lower::session(session), lower::context(arrival, &declared, &[]));
+        let ran = self.0.sandbox.run(call, &self.0.info, lift::flow);
+        decision(ran, switches, |outcome| self.guards(session).session(outcome))
     }
 
     pub(crate) fn service(
@@ -90,16 +95,12 @@ impl Policy {
         let declared = self.declared(switches);
         let media: Vec<_> = service.media.iter().map(lower::media).collect();
         let since = arrival.since_emergency_call.map(|seconds| seconds.to_string());
-        let since = since
-            .as_ref()
-            .map(|value| crate::wit::ExtensionParam { key: extension::SINCE_EMERGENCY_CALL, value });
-        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            let context = lower::context(arrival, &declared, since.as_slice());
-            let answer =
-                callee.service(store, lower::session(session), lower::service(service, &media), context)?;
-            lift::service(answer, media.len())
-        });
-        self.decision(self.guards(session).service(service, outcome), switches, fuel)
+        let since =
+            since.as_ref().map(|value| wit::ExtensionParam { key: extension::SINCE_EMERGENCY_CALL, value });
+        let context = lower::context(arrival, &declared, since.as_slice());
+        let call = (lower::session(session), lower::service(service, &media), context);
+        let ran = self.0.sandbox.run(call, &self.0.info, |answer| lift::service(answer, media.len()));
+        decision(ran, switches, |outcome| self.guards(session).service(service, outcome))
     }
 
     pub(crate) fn ue_request(
@@ -110,16 +111,10 @@ impl Policy {
         switches: &Switches,
     ) -> Decision<Arp> {
         let declared = self.declared(switches);
-        let (outcome, fuel) = self.0.sandbox.run(|callee, store| {
-            let context = lower::context(arrival, &declared, &[]);
-            lift::flow(callee.ue_request(
-                store,
-                lower::session(session),
-                lower::ue_request(request),
-                context,
-            )?)
-        });
-        self.decision(self.guards(session).ue_request(outcome), switches, fuel)
+        let call =
+            (lower::session(session), lower::ue_request(request), lower::context(arrival, &declared, &[]));
+        let ran = self.0.sandbox.run(call, &self.0.info, lift::flow);
+        decision(ran, switches, |outcome| self.guards(session).ue_request(outcome))
     }
 
     /// A policy sees only the switches that it declares, so admission has tried all that matter.
@@ -130,22 +125,15 @@ impl Policy {
     fn guards<'a>(&'a self, session: &'a Session) -> Guards<'a> {
         Guards { config: &self.0.config, session }
     }
+}
 
-    fn decision<G>(
-        &self,
-        (answer, decided_by): (Answer<G>, DecidedBy),
-        switches: &Switches,
-        fuel: u64,
-    ) -> Decision<G> {
-        Decision {
-            verdict: answer.verdict,
-            reason: answer.reason,
-            decided_by,
-            policy: self.0.info.clone(),
-            switches: switches.clone(),
-            fuel,
-        }
-    }
+fn decision<G>(
+    Ran { outcome, fuel, policy }: Ran<Answer<G>>,
+    switches: &Switches,
+    guard: impl FnOnce(Outcome<G>) -> (Answer<G>, DecidedBy),
+) -> Decision<G> {
+    let (Answer { verdict, reason, .. }, decided_by) = guard(outcome);
+    Decision { verdict, reason, decided_by, policy, switches: switches.clone(), fuel }
 }
 
 impl fmt::Debug for Policy {

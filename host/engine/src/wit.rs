@@ -1,5 +1,6 @@
 //! The host's side of `wit/policy.wit`.
 
+pub(crate) mod abi;
 pub(crate) mod callee;
 pub(crate) mod lift;
 pub(crate) mod lower;

@@ -9,6 +9,7 @@ use serde_json::Value;
 /// Puts one input to every parser.
 pub fn everything(bytes: &[u8]) {
     body(bytes);
+    answer(bytes);
     let text = String::from_utf8_lossy(bytes);
     for property in [filter, bit_rate, urn, features, patch] {
         property(&text);
@@ -86,6 +87,11 @@ pub fn body(bytes: &[u8]) -> bool {
     let Ok(tree) = serde_json::from_slice::<Value>(bytes) else { return false };
     assert_eq!(serde_json::from_str::<Value>(&compact(bytes)).unwrap(), tree);
     true
+}
+
+/// No contents of a policy's memory panic the reader of answers. The first byte is the answer's address.
+pub fn answer(memory: &[u8]) -> bool {
+    arpeggio_engine::internals::is_answer(memory, memory.first().copied().unwrap_or(0).into())
 }
 
 #[cfg(test)]

@@ -41,6 +41,19 @@ fn json() -> impl Strategy<Value = Value> {
 }
 
 #[test]
+fn answers() {
+    // A grant of level 1 with a reason, at 4, and then a few bytes that are not.
+    let sound =
+        [4, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 40, 0, 0, 0, 1, 0, 0, 0];
+    let memories = vec((0..64usize, prop_oneof![0..64u8, any::<u8>()]), 0..4).prop_map(move |changes| {
+        let mut memory = [&sound[..], &[0; 8], &[b'x'; 24]].concat();
+        changes.into_iter().for_each(|(at, byte)| memory[at] = byte);
+        memory.into_iter().map(char::from).collect()
+    });
+    holds(|text| super::answer(&Vec::from_iter(text.chars().map(|byte| byte as u8))), memories);
+}
+
+#[test]
 fn filters() {
     let address = r"(any|assigned|192\.0\.2\.[0-9]{1,2}(/[0-9]{1,2})?|\[?2001:DB8::[0-9a-f]{1,4}\]?)";
     let end = format!("{address}( [0-9]{{1,5}}(-[0-9]{{1,5}})?)?");

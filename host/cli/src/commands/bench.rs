@@ -73,7 +73,7 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
         &json!({"policy": fresh.info(), "decisions": decisions, "fuelLimit": limits.fuel, "memoryBytes": memory}),
         format_args!(
             "{}, with {}\n  {:22} {:>10} {:>10} {:>9}{}\n\
-             The fuel limit is {}. Each decision starts with {} KiB of memory, of {} allowed; `fresh` resets all of it.",
+             The fuel limit is {}. Each decision starts with {} KiB of memory, of {} allowed.",
             fresh.info(),
             candidate.settings_name(),
             "median of",

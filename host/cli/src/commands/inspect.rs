@@ -20,6 +20,8 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
     policy.warnings().iter().for_each(|warning| output.warn(warning));
     let info = policy.info();
     let switches: Vec<&str> = info.switches.iter().collect();
+    let unusual = policy.core().err();
+    let why = unusual.unwrap_or("it is one core module, and the reset knows all its instructions");
 
     let json = json!({
         "name": info.name,
@@ -30,6 +32,8 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
         "warnings": policy.warnings(),
         "bytes": candidate.component.bytes.len(),
         "memoryBytes": policy.memory_bytes(),
+        "path": if unusual.is_some() { "component" } else { "direct" },
+        "pathReason": why,
     });
     let rows = output::rows(&[
         ("digest", info.digest.clone()),
@@ -37,6 +41,10 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
         ("switches", if switches.is_empty() { "none".into() } else { switches.join(", ") }),
         ("size", format!("{} KiB", candidate.component.bytes.len().div_ceil(1024))),
         ("memory", format!("{} KiB once configured", policy.memory_bytes() / 1024)),
+        (
+            "path",
+            format!("{}, because {why}", if unusual.is_some() { "component runtime" } else { "direct" }),
+        ),
         ("admission", "passed".into()),
     ]);
     output.print(&json, format_args!("{} {}{rows}", info.name, info.version))

@@ -7,6 +7,7 @@ mod author;
 mod broken;
 mod components;
 mod decide;
+mod direct;
 mod docs;
 mod fixtures;
 mod guards;

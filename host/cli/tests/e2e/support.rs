@@ -5,7 +5,7 @@ use std::{
     sync::LazyLock,
 };
 
-use arpeggio_engine::{Config, Isolation, LoadError, Loader, Policy, Settings};
+use arpeggio_engine::{BUILTIN, Config, Isolation, LoadError, Loader, Policy, Settings};
 use serde_json::Value;
 
 pub(crate) static PUPPET: LazyLock<Vec<u8>> = LazyLock::new(|| build("host/cli/tests/guests/puppet"));
@@ -79,6 +79,15 @@ pub(crate) fn has(text: &str, parts: &[&str]) {
 
 pub(crate) fn build(folder: &str) -> Vec<u8> {
     std::fs::read(arpeggio(["build", folder]).exits(0).stdout.lines().last().unwrap()).unwrap()
+}
+
+/// A policy's component around another core module, which has the exports that wit-bindgen gives one.
+pub(crate) fn with_module(module: &[u8]) -> Vec<u8> {
+    // The module is the first section, and its size takes three bytes.
+    let (head, rest) = BUILTIN.split_at(9);
+    let size = rest[..3].iter().rev().fold(0, |size, byte| size << 7 | usize::from(byte & 0x7f));
+    let new_size = [module.len() | 0x80, module.len() >> 7 | 0x80, module.len() >> 14].map(|it| it as u8);
+    [head, &new_size, module, &rest[3 + size..]].concat()
 }
 
 pub(crate) fn config(isolation: Isolation) -> Config {

@@ -74,3 +74,14 @@ fn rejection(rejected: wit::Rejection) -> Result<Rejection, Fault> {
     rejection.retry_after = rejected.retry_after;
     Ok(rejection)
 }
+
+/// Reads memory as an answer, for a fuzzer. Returns whether it is one.
+pub fn is_answer(memory: &[u8], address: u32) -> bool {
+    let reader = || wit::abi::Reader { memory, budget: 1024 };
+    let of_service = |answer: wit::ServiceAnswer| {
+        let components = answer.verdict.as_ref().map_or(0, |grant| grant.media.len());
+        service(answer, components).is_ok()
+    };
+    reader().answer(address).is_ok_and(|answer| flow(answer).is_ok())
+        | reader().answer(address).is_ok_and(of_service)
+}

@@ -63,8 +63,7 @@ impl Probation {
     pub(crate) fn count<G>(&self, decision: &Decision<G>, emergency: bool) {
         let trial = self.trial.load();
         // A decision that began before the swap is not the new policy's.
-        let Some(trial) = trial.as_ref().filter(|trial| std::ptr::eq(trial.policy.info(), &*decision.policy))
-        else {
+        let Some(trial) = trial.as_ref().filter(|trial| *trial.policy.info() == *decision.policy) else {
             return;
         };
         let is_fault = decision.decided_by.disqualifies() && Instant::now() < trial.ends;

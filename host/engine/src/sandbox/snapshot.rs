@@ -11,10 +11,8 @@ use std::{
 use wasmtime::component::{Lift, WasmList};
 use wasmtime_wizer::{ComponentInstanceState, Wizer};
 
-use crate::{
-    Limits, LoadError,
-    sandbox::{Prepared, Running},
-};
+use super::component::{Prepared, Running};
+use crate::{Limits, LoadError};
 
 /// Starts `wasm`, lets `configure` call it, and returns the component as it then stands.
 pub(crate) fn after<T>(

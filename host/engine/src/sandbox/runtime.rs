@@ -1,7 +1,13 @@
 //! How wasmtime is set up.
 
-use wasmtime::{OptLevel, PoolingAllocationConfig, RegallocAlgorithm};
+use std::sync::OnceLock;
 
+use wasmtime::{Memory, MemoryType, OptLevel, PoolingAllocationConfig, RegallocAlgorithm, Store};
+
+use super::{
+    allowance::{CORE_INSTANCES, TABLE_ELEMENTS, TABLES},
+    rewrite,
+};
 use crate::{Config, ConfigError, Isolation, error::brief, limits::bytes};
 
 /// Decisions that can be inside a fresh instance at once. One more waits for a slot.
@@ -10,19 +16,44 @@ const SLOTS: u32 = 256;
 /// and the page faults after it.
 const KEEP_RESIDENT: usize = 512 << 10;
 
-// What one component may have, besides its one memory.
-pub(crate) const CORE_INSTANCES: u32 = 16;
-pub(crate) const TABLES: u32 = 4;
-pub(crate) const TABLE_ELEMENTS: usize = 20_000;
+/// One for each way of running a policy.
+pub(crate) struct Runtimes {
+    pub(crate) configuring: wasmtime::Engine,
+    pub(super) direct: wasmtime::Engine,
+    /// Few policies need it.
+    components: OnceLock<Result<wasmtime::Engine, ConfigError>>,
+}
+
+impl Runtimes {
+    pub(crate) fn new(config: &Config) -> Result<Self, ConfigError> {
+        Ok(Self { configuring: configuring(config)?, direct: direct(config)?, components: OnceLock::new() })
+    }
+
+    pub(super) fn components(&self, config: &Config) -> Result<&wasmtime::Engine, &ConfigError> {
+        self.components.get_or_init(|| components(config)).as_ref()
+    }
+}
 
 /// For code that runs once, where compiling quickly is all that counts.
-pub(crate) fn configuring(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+fn configuring(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
     let mut options = common(config);
     options.cranelift_opt_level(OptLevel::None).cranelift_regalloc_algorithm(RegallocAlgorithm::SinglePass);
     on_demand(options, config)
 }
 
-pub(crate) fn deciding(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+fn direct(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
+    let mut options = common(config);
+    options.operator_cost(rewrite::costs());
+    // With 4 GiB of address space for each memory, no access needs a check. A process that may not
+    // have that much gets the checks.
+    let has_room = |runtime: &wasmtime::Engine| {
+        let mut store = Store::new(runtime, ());
+        (0..256).all(|_| Memory::new(&mut store, MemoryType::new(0, None)).is_ok())
+    };
+    wasmtime::Engine::new(&options).ok().filter(has_room).map_or_else(|| on_demand(options, config), Ok)
+}
+
+fn components(config: &Config) -> Result<wasmtime::Engine, ConfigError> {
     if config.isolation == Isolation::Fresh {
         let mut pool = PoolingAllocationConfig::new();
         pool.total_component_instances(SLOTS)
@@ -45,7 +76,7 @@ pub(crate) fn deciding(config: &Config) -> Result<wasmtime::Engine, ConfigError>
     on_demand(common(config), config)
 }
 
-fn common(config: &Config) -> wasmtime::Config {
+pub(super) fn common(config: &Config) -> wasmtime::Config {
     let mut options = wasmtime::Config::new();
     options
         .consume_fuel(true)
@@ -60,7 +91,7 @@ fn common(config: &Config) -> wasmtime::Config {
 }
 
 fn on_demand(mut options: wasmtime::Config, config: &Config) -> Result<wasmtime::Engine, ConfigError> {
-    // Bounds checks in place of 4 GiB of address space for each instance.
+    // Bounds checks in place of 4 GiB of address space for each memory.
     options.memory_reservation(bytes(config.limits.memory_kib) as u64).memory_guard_size(64 << 10);
     wasmtime::Engine::new(&options).map_err(|error| ConfigError::Runtime(brief(error)))
 }
