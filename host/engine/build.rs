@@ -51,7 +51,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             (format!("({})", Vec::from_iter(names).join(", ")), wit.sizes.record(types.clone()));
         let fields = wit.sizes.field_offsets(types).into_iter().enumerate();
         let stores =
-            fields.map(|(index, (at, _))| format!("self.{index}.store(to, at + {})?;", at.size_wasm32()));
+            fields.map(|(index, (at, _))| format!("self.{index}.store(to, {})?;", place(at.size_wasm32())));
         code += &lowering(&tuple, &shape, &stores.collect::<String>());
     }
     Ok(fs::write(Path::new(&std::env::var("OUT_DIR")?).join("abi.rs"), code)?)
@@ -82,15 +82,15 @@ impl Wit {
         is_list || self.parts(ty).iter().any(|part| self.has_list(part))
     }
 
-    /// Each field of a record, with its offset.
-    fn fields(&self, ty: &Type) -> Vec<(String, usize)> {
+    /// Each field of a record, with where it lies.
+    fn fields(&self, ty: &Type) -> Vec<(String, String)> {
         let Some(TypeDefKind::Record(record)) = self.kind(ty) else { return Vec::new() };
         let offsets = self.sizes.field_offsets(record.fields.iter().map(|field| &field.ty));
         record
             .fields
             .iter()
             .zip(offsets)
-            .map(|(it, (at, _))| (it.name.replace('-', "_"), at.size_wasm32()))
+            .map(|(it, (at, _))| (it.name.replace('-', "_"), place(at.size_wasm32())))
             .collect()
     }
 
@@ -114,19 +114,23 @@ impl Wit {
             _ => String::new(),
         };
         let stores =
-            self.fields(&ty).into_iter().map(|(field, at)| format!("self.{field}.store(to, at + {at})?;"));
+            self.fields(&ty).into_iter().map(|(field, at)| format!("self.{field}.store(to, {at})?;"));
         let body = if cases.is_empty() { stores.collect() } else { format!("match self {{ {cases} }}") };
         lowering(name, &self.shape(&ty), &body)
     }
 
     fn lift(&self, id: TypeId, name: &str) -> String {
-        let (ty, load) = (Type::Id(id), |(field, at)| format!("{field}: Lift::load(from, at + {at})?,"));
+        let (ty, load) = (Type::Id(id), |(field, at)| format!("{field}: Lift::load(from, {at})?,"));
         let fields: String = self.fields(&ty).into_iter().map(load).collect();
         let load = format!(
             "fn load(from: &mut Reader, at: usize) -> Result<Self, Misread> {{ Ok(Self {{ {fields} }}) }}"
         );
         format!("impl Lift for {name} {{ {} {load} }}\n", constants(&self.shape(&ty)))
     }
+}
+
+fn place(offset: usize) -> String {
+    if offset == 0 { "at".into() } else { format!("at + {offset}") }
 }
 
 fn constants(ElementInfo { size, align }: &ElementInfo) -> String {
