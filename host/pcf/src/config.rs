@@ -59,6 +59,7 @@ pub struct Destinations(pub(crate) Vec<IpNet>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 #[non_exhaustive]
+#[expect(clippy::manual_non_exhaustive, reason = "the private field is there for serde")]
 pub struct RuleDefaults {
     /// For audio without a bandwidth. Default: 64 Kbps.
     pub audio_bit_rate: BitRate,

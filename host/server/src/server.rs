@@ -219,9 +219,10 @@ fn start_pages(pages: &Arc<Pages>, address: SocketAddr) -> Option<SocketAddr> {
 /// For a socket that no call needs.
 fn tolerate<T>(problems: &Problems, key: &'static str, bound: Result<T, StartError>) -> Option<T> {
     let is_news = problems.set(key, bound.as_ref().err().map(ToString::to_string));
-    bound
-        .inspect_err(|error| is_news.then(|| warn!(%error, "serving without a socket")).unwrap_or_default())
-        .ok()
+    if is_news && let Err(error) = &bound {
+        warn!(%error, "serving without a socket");
+    }
+    bound.ok()
 }
 
 /// The port stays open for as long as anything else keeps the process.

@@ -27,6 +27,9 @@ use crate::{
     },
 };
 
+/// An answer, the fuel that it took, and whose it is.
+type Ran<A> = (Result<A, Fault>, u64, Arc<PolicyInfo>);
+
 /// More threads than cores can be inside a decision only by being pre-empted there.
 const SEATS_PER_CORE: usize = 4;
 /// What is kept of the buffer for arguments.
@@ -81,12 +84,8 @@ impl Direct {
         self.seats.iter().for_each(|seat| drop(seat.try_take().and_then(|mut seat| seat.take())));
     }
 
-    /// Returns the answer and the fuel that it took, unless no instance can be made.
-    pub(super) fn run<C: Call>(
-        &self,
-        call: &C,
-        policy: &PolicyInfo,
-    ) -> Result<(Result<C::Answer, Fault>, u64, Arc<PolicyInfo>), Fault> {
+    /// Fails if no instance can be made.
+    pub(super) fn run<C: Call>(&self, call: &C, policy: &PolicyInfo) -> Result<Ran<C::Answer>, Fault> {
         let mut seat = self.seat().ok_or_else(|| Fault::Start("it has no seat".into()))?;
         let start = || {
             self.worker(policy)

@@ -55,11 +55,13 @@ impl Summary {
     }
 }
 
+/// Each with whether the request cannot be carried out without it.
+type Clues = Vec<(Clue, bool)>;
+
 #[doc(hidden)]
 impl<D: Decide> Pcf<D> {
-    /// [`Pcf::read`], and what its outcome depends on. A clue comes with whether the request cannot
-    /// be carried out without it.
-    pub fn read_with_clues(&self, message: &Message) -> (Result<Request, Box<Reply>>, Vec<(Clue, bool)>) {
+    /// [`Pcf::read`], and what its outcome depends on.
+    pub fn read_with_clues(&self, message: &Message) -> (Result<Request, Box<Reply>>, Clues) {
         let mut keys = Vec::new();
         let read = self.read_seeking(message, &mut keys);
         let Ok((operation, id)) = message.route() else { return (read, Vec::new()) };

@@ -46,6 +46,8 @@ pub(crate) enum Event {
     DefaultFlowNotUpdated,
 }
 
+type Picks = fn(&Spec) -> bool;
+
 pub(crate) struct Row {
     pub(crate) event: Event,
     /// Its `AfEvent`.
@@ -55,7 +57,7 @@ pub(crate) struct Row {
     /// Armed while it is wanted.
     pub(crate) trigger: Option<&'static str>,
     /// Its `RequestedRuleDataType`, and the rules that it is asked of.
-    pub(crate) asks: Option<(&'static str, fn(&Spec) -> bool)>,
+    pub(crate) asks: Option<(&'static str, Picks)>,
     pub(crate) sign: Sign,
     /// The facts of the session that go with it, each by its name on N7 and on N5.
     pub(crate) facts: &'static [(&'static str, &'static str)],

@@ -32,12 +32,15 @@ const MAX_REDIRECTS: usize = 3;
 /// Connects when it is first used, and again after the peer has hung up.
 type Link = Arc<legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>>;
 
+/// A peer, and whether the link is for emergencies.
+type Lane = (Option<Authority>, bool);
+
 /// Keeps two HTTP/2 connections for each peer, one of them for emergencies. Neither a peer nor its
 /// limit on streams can then hold up what it should not.
 pub(crate) struct Client {
     tls: Arc<ArcSwap<Tls>>,
     /// Each with the certificates that it was made with.
-    links: Mutex<HashMap<(Option<Authority>, bool), (Link, Arc<Tls>)>>,
+    links: Mutex<HashMap<Lane, (Link, Arc<Tls>)>>,
     timeout: Duration,
 }
 

@@ -99,7 +99,8 @@ impl Service {
         let only_reads = matches!(operation, Some(Operation::GetSmPolicy | Operation::GetAppSession));
         match &mut read {
             Ok(request) if !only_reads && need(request, operation) == Need::Ordinary => {
-                if fetched.lacks_needed || !state.takes_ordinary_changes() {
+                let is_refused = fetched.lacks_needed || !state.takes_ordinary_changes();
+                if is_refused {
                     return Err(store_is_down().into());
                 }
             }

@@ -79,7 +79,7 @@ impl Cache {
                 let is_seen = |slot: std::sync::Arc<super::cache::Slot>| {
                     slot.known.try_lock().map_or(true, |known| known.checked + UNSEEN > steady_ms())
                 };
-                !runs(&keeper) && !(keeper == self.replica && self.held_slot(session).is_some_and(is_seen))
+                !(runs(&keeper) || keeper == self.replica && self.held_slot(session).is_some_and(is_seen))
             };
             let picks = |field: &str, _: &str| {
                 let (session, keeper) = field.split_once(' ')?;
