@@ -65,7 +65,7 @@ pub struct Reply {
 /// What a change leaves to do.
 #[derive(Debug, Default)]
 pub struct Effects {
-    /// To be sent once the change is saved. One that is dropped is found by [`Pcf::abandoned`].
+    /// To be sent once the change is saved. One that is dropped is found by [`abandoned`](crate::Pcf::abandoned).
     pub callbacks: Vec<Callback>,
     /// One for each session that has changed. There are none without a journal.
     pub receipts: Vec<Receipt>,

@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::session::{Step, Turn};
 
 /// A POST with a JSON body. Nothing more goes to that peer about that session, or that service,
-/// until it is [answered](Pcf::answered).
+/// until it is [answered](crate::Pcf::answered).
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Callback {

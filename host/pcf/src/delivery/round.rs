@@ -13,7 +13,7 @@ pub(crate) struct Post {
     turns: AtomicU64,
 }
 
-/// For a server that has a timer, and asks for [what is due](Pcf::next_due).
+/// For a server that has a timer, and asks for [what is due](crate::Pcf::next_due).
 #[derive(Clone, Copy, Debug)]
 pub struct Pace {
     /// Between an SMF's answer and that session's next notification.
