@@ -20,7 +20,7 @@ use arpeggio_model::{Grant, Question, Request};
 use arpeggio_text::TextError;
 
 #[doc(hidden)]
-pub use self::file::{Case, Suite, Surroundings, load};
+pub use self::file::{Case, Suite, Surroundings, load, load_from};
 use crate::{Answer, Context, Policy, policy};
 
 /// Runs every case of the policy in `folder`, usually `env!("CARGO_MANIFEST_DIR")`.

@@ -65,6 +65,7 @@ macro_rules! export_policy {
                 type Policy = $policy;
                 const NAME: &'static str = env!("CARGO_PKG_NAME");
                 const VERSION: &'static str = env!("CARGO_PKG_VERSION");
+                const SHOWS_PANICS: bool = option_env!("ARPEGGIO_SHOW_PANICS").is_some();
             }
 
     $crate::runtime::bindings::export!(Package with_types_in $crate::runtime::bindings);

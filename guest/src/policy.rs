@@ -11,6 +11,12 @@ pub trait Policy: serde::de::DeserializeOwned + 'static {
     /// The switches that the policy reacts to. [`Context::is_on`] is false for any other.
     const SWITCHES: &'static [&'static str] = &[];
 
+    /// Name, version and switches, for a policy that does not know them when it is compiled.
+    #[doc(hidden)]
+    fn describe() -> Option<(String, String, Vec<String>)> {
+        None
+    }
+
     /// Checks the settings once they are read, and builds whatever decisions will look up.
     fn configure(&mut self, reserved: ReservedLevels) -> Result<(), SettingsError> {
         let _ = reserved;

@@ -2,11 +2,13 @@
 
 mod arena;
 mod convert;
+mod embedded;
 mod heap;
 
-use std::{any::Any, cell::OnceCell};
+use std::{any::Any, cell::OnceCell, hint::black_box, panic::PanicHookInfo};
 
 use self::bindings::exports::arpeggio::policy::decisions as wit;
+pub use self::embedded::embedded;
 use crate::{Context, Level, Policy, ReservedLevels, policy};
 
 #[allow(missing_docs, unsafe_code, unreachable_pub, clippy::all, clippy::restriction, reason = "generated")]
@@ -22,6 +24,8 @@ pub trait Package {
     const NAME: &'static str;
     /// The package's version.
     const VERSION: &'static str;
+    /// `arpeggio test` builds it once more with this, to learn why it panicked.
+    const SHOWS_PANICS: bool;
 }
 
 thread_local! {
@@ -32,13 +36,13 @@ thread_local! {
 
 impl<P: Package> wit::Guest for P {
     fn describe() -> wit::Description {
-        let switches = P::Policy::SWITCHES.iter().map(|&switch| switch.into()).collect();
-        wit::Description {
-            name: P::NAME.into(),
-            version: P::VERSION.into(),
-            switches,
-            extensions: Vec::new(),
+        if P::SHOWS_PANICS {
+            std::panic::set_hook(Box::new(leave_message));
         }
+        let (name, version, switches) = P::Policy::describe().unwrap_or_else(|| {
+            (P::NAME.into(), P::VERSION.into(), P::Policy::SWITCHES.iter().map(|&it| it.into()).collect())
+        });
+        wit::Description { name, version, switches, extensions: Vec::new() }
     }
 
     fn configure(json: String, environment: wit::Environment) -> Result<(), wit::SettingsError> {
@@ -74,6 +78,14 @@ impl<P: Package> wit::Guest for P {
         })
         .into()
     }
+}
+
+/// A policy can call nothing, so the host looks for the message in its memory.
+fn leave_message(panic: &PanicHookInfo) {
+    // The capitals are made here, so that the memory has them only after a panic.
+    let label = black_box("arpeggio:panic:").to_ascii_uppercase();
+    let place = panic.location().map(|at| format!(" at {}:{}", at.file(), at.line())).unwrap_or_default();
+    black_box([&label, &place, ": ", panic.payload_as_str().unwrap_or("no message"), "\0"].concat().leak());
 }
 
 fn ask<P: Policy, A>(context: wit::Context, question: impl FnOnce(&P, &Context) -> A) -> A {

@@ -17,13 +17,28 @@ macro_rules! serde_as_text {
 
 /// An open enumeration of 3GPP's: the values that have a name here, and any other as text.
 macro_rules! open_enum {
-    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)+ }) => {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)+ } $(also $($more:literal)+)?) => {
         $(#[$doc])*
         #[derive(Clone, Debug, PartialEq, Eq, Hash)]
         pub enum $name {
             $(#[doc = concat!("`", $text, "`")] $variant,)+
             /// Any other value, as the peer spelt it.
             Other(String),
+        }
+
+        impl $name {
+            /// What 3GPP has defined: the variants in their order, and then the others.
+            #[doc(hidden)]
+            pub const NAMES: &[&str] = &[$($text,)+ $($($more,)+)?];
+
+            /// Its place in `NAMES`.
+            #[doc(hidden)]
+            pub fn position(&self) -> Option<usize> {
+                match self {
+                    Self::Other(text) => Self::NAMES.iter().position(|name| name.eq_ignore_ascii_case(text)),
+                    _ => [$(matches!(self, Self::$variant)),+].iter().position(|&is_it| is_it),
+                }
+            }
         }
 
         impl From<&str> for $name {

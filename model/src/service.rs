@@ -87,6 +87,7 @@ open_enum! {
         Text = "TEXT",
         Message = "MESSAGE",
     }
+    also "OTHER"
 }
 
 open_enum! {

@@ -22,7 +22,9 @@ impl ServiceUrn {
 
     /// This URN and then its parents: `sos.ecall.manual`, `sos.ecall`, `sos`.
     pub fn ancestors(&self) -> impl Iterator<Item = &str> {
-        std::iter::successors(Some(self.as_str()), |urn| Some(urn.rsplit_once('.')?.0))
+        // Not `rsplit_once`, whose search by words a proof finds hard to follow.
+        let is_end = |&end: &usize| self.0.as_bytes().get(end).is_none_or(|&byte| byte == b'.');
+        (0..=self.0.len()).rev().filter(is_end).filter_map(|end| self.0.get(..end))
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use arpeggio_model::*;
 use arpeggio_sbi::{BodyError, Lenient, Network};
-use arpeggio_text::{Settings, Text, TextError, one_line};
+use arpeggio_text::{Settings, Text, TextError, one_line, unknown};
 use serde::{Deserialize, Deserializer, de};
 
 use super::expect::Expect;
@@ -26,6 +26,10 @@ pub struct Surroundings {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Suite {
+    /// The file, for its properties.
+    pub text: Text,
+    /// What its requests are read with.
+    pub network: Network,
     /// The settings that they run with.
     pub settings: Settings,
     /// The reserved levels that they run with.
@@ -57,6 +61,9 @@ struct File {
     home_plmns: Option<Vec<Plmn>>,
     #[serde(default)]
     case: Vec<Written>,
+    /// Only `arpeggio test` can prove them.
+    #[serde(default)]
+    property: Vec<de::IgnoredAny>,
 }
 
 #[derive(Deserialize)]
@@ -84,7 +91,20 @@ enum Source<T> {
 
 /// Reads every `cases/*.toml` of the policy in `folder`.
 pub fn load(folder: &Path, surroundings: &Surroundings) -> Result<Vec<Suite>, TextError> {
-    let cases = folder.join("cases");
+    let shared = Some(folder.join("settings.toml")).filter(|path| path.exists());
+    let shared = || shared.as_ref().map_or_else(|| Ok(Settings::default()), Settings::read);
+    load_from(&folder.join("cases"), &shared, surroundings)
+}
+
+/// Reads a file of cases, or a folder of them. `shared` gives the settings of a file that has none.
+pub fn load_from(
+    cases: &Path,
+    shared: &dyn Fn() -> Result<Settings, TextError>,
+    surroundings: &Surroundings,
+) -> Result<Vec<Suite>, TextError> {
+    if cases.exists() && !cases.is_dir() {
+        return Ok(vec![suite(cases, shared, surroundings)?]);
+    }
     let error = |message: String| Text::new(cases.display().to_string(), "").error(message);
     let listing = cases.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut paths: Vec<PathBuf> = listing.map_err(|cause| error(format!("cannot be read: {cause}")))?;
@@ -98,28 +118,71 @@ pub fn load(folder: &Path, surroundings: &Surroundings) -> Result<Vec<Suite>, Te
     if paths.is_empty() {
         return Err(error("has no .toml file; write one with a [[case]] in it".into()));
     }
-    paths.iter().map(|path| suite(path, folder, surroundings)).collect()
+    paths.iter().map(|path| suite(path, shared, surroundings)).collect()
 }
 
-fn suite(path: &Path, folder: &Path, surroundings: &Surroundings) -> Result<Suite, TextError> {
+fn suite(
+    path: &Path,
+    shared: &dyn Fn() -> Result<Settings, TextError>,
+    surroundings: &Surroundings,
+) -> Result<Suite, TextError> {
     let text = Text::read(path)?;
     let file: File = text.toml()?;
-    if file.case.is_empty() {
+    if file.case.is_empty() && file.property.is_empty() {
         return Err(text.error("has no [[case]]"));
     }
     let mut network = surroundings.network.clone();
     network.emergency_dnns = file.emergency_dnns.unwrap_or(network.emergency_dnns);
     network.home_plmns = file.home_plmns.unwrap_or(network.home_plmns);
 
-    let shared = folder.join("settings.toml");
     let settings = match file.settings {
         Some(_) => Settings::from_text(text.clone(), Some("settings"))?,
-        None if shared.exists() => Settings::read(shared)?,
-        None => Settings::default(),
+        None => shared()?,
     };
-    let reader = Reader { text: &text, folder: &folder.join("cases"), network };
-    let cases = file.case.into_iter().map(|written| reader.case(written)).collect::<Result<_, _>>()?;
-    Ok(Suite { settings, reserved: file.reserved_levels.unwrap_or(surroundings.reserved), cases })
+    let reader = Reader { text: &text, folder: path.parent().unwrap_or(path), network: network.clone() };
+    let cases = file.case.into_iter().enumerate().map(|(index, written)| {
+        check_spelling(&written).map_err(|(keys, message)| {
+            let path = format!("case.{index}.{keys}");
+            text.error_near(&Vec::from_iter(path.split('.')), message)
+        })?;
+        reader.case(written)
+    });
+    let cases = cases.collect::<Result<_, _>>()?;
+    Ok(Suite {
+        text,
+        network,
+        settings,
+        reserved: file.reserved_levels.unwrap_or(surroundings.reserved),
+        cases,
+    })
+}
+
+/// A peer may send any value of an open enumeration, but in a case an unknown one is most likely a
+/// slip. Returns its keys, and what is wrong.
+fn check_spelling(case: &Written) -> Result<(), (String, String)> {
+    let check = |keys: String, value: &dyn fmt::Display, names: &[&str]| {
+        let value = value.to_string();
+        let is_meant = value.is_empty() || value.to_ascii_uppercase().starts_with("X-");
+        if is_meant || names.iter().any(|name| name.eq_ignore_ascii_case(&value)) {
+            return Ok(());
+        }
+        Err((keys, unknown("value", &value.to_ascii_uppercase(), names)))
+    };
+    if let Some(Source::Facts(Session { rat_type: Some(rat), .. })) = &case.session {
+        check("session.rat_type".into(), rat, RatType::NAMES)?;
+    }
+    if let Some(Source::Facts(service)) = &case.service {
+        for (index, media) in service.media.iter().enumerate() {
+            check(format!("service.media.{index}.type"), &media.media_type, MediaType::NAMES)?;
+            check(format!("service.media.{index}.usage"), &media.usage, FlowUsage::NAMES)?;
+        }
+    }
+    match &case.update {
+        Some(Source::Facts(wanted)) => {
+            check("update.operation".into(), &wanted.operation, RuleOperation::NAMES)
+        }
+        _ => Ok(()),
+    }
 }
 
 struct Reader<'a> {
@@ -204,7 +267,7 @@ impl Case {
         let declared: Vec<&str> = declared.collect();
         match self.request.switches.iter().find(|switch| !declared.contains(switch)) {
             Some(switch) => {
-                Err(format!("    the policy does not declare the switch `{switch}`; add it to `SWITCHES`"))
+                Err(format!("    the policy does not declare the switch `{switch}`; add it to its switches"))
             }
             None => self.expect.check(answer),
         }

@@ -12,10 +12,14 @@ use std::{
 use super::heap::HEAP;
 
 const SIZE: usize = 4096;
+/// Sizes are rounded up to this. Addresses then seldom depend on a string's length, which spares a
+/// proof many cases.
+const GRAIN: usize = 32;
 
 #[global_allocator]
 static ARENA: Arena = Arena { bytes: UnsafeCell::new([0; SIZE]), free: Cell::new(0), live: Cell::new(0) };
 
+#[repr(C, align(32))]
 struct Arena {
     bytes: UnsafeCell<[u8; SIZE]>,
     /// The bytes before this one are free. None is, until it is opened.
@@ -39,7 +43,7 @@ unsafe impl GlobalAlloc for Arena {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let base = self.bytes.get().cast::<u8>();
         let start = (base.addr() + self.free.get())
-            .checked_sub(layout.size())
+            .checked_sub(layout.size().wrapping_add(GRAIN - 1) & !(GRAIN - 1))
             .map(|start| start & !(layout.align() - 1));
         match start.and_then(|start| start.checked_sub(base.addr())) {
             Some(offset) => {

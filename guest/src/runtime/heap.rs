@@ -13,14 +13,11 @@ use talc::{
     wasm::WasmBinning,
 };
 
+use super::embedded;
+
 const PAGE: usize = 64 * 1024;
 
 pub(super) static HEAP: TalcSyncCell<Pages, WasmBinning> = TalcSyncCell::new_wasm(Pages { end: None });
-
-unsafe extern "C" {
-    /// The linker puts this after the stack and the static data.
-    static mut __heap_base: u8;
-}
 
 #[derive(Debug)]
 pub(super) struct Pages {
@@ -31,11 +28,11 @@ pub(super) struct Pages {
 // SAFETY: `acquire` does not allocate.
 unsafe impl Source for Pages {
     fn acquire<B: Binning>(talc: &mut Talc<Self, B>, wanted: Layout) -> Result<(), ()> {
-        let base = &raw mut __heap_base;
+        let base = embedded::end();
         let memory_end = || base.with_addr(wasm32::memory_size::<0>() * PAGE);
 
         if talc.source.end.is_none() {
-            // SAFETY: nothing else uses the memory from `__heap_base` to its end.
+            // SAFETY: nothing else uses the memory from there to its end.
             talc.source.end = unsafe { talc.claim(base, memory_end().addr() - base.addr()) };
             if talc.source.end.is_some() {
                 return Ok(());

@@ -10,10 +10,12 @@ mod outcome;
 mod reproduce;
 mod section;
 mod table;
+mod watch;
 
 pub use self::{
     outcome::Outcome,
     reproduce::Reproduction,
-    section::{CAVEAT, Section, Sweep},
+    section::{Section, Sweep},
     table::Table,
+    watch::Watch,
 };

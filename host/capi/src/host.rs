@@ -39,6 +39,11 @@ impl Host {
         on_own_stack(|| {
             let text = path.map_or_else(|| Ok(Text::new("", "")), Text::read).map_err(Failure::input)?;
             let ConfigFile { mut engine, emergency, network, trust } = text.toml().map_err(Failure::input)?;
+            if engine.require_proof {
+                let message =
+                    "only `arpeggio serve` has this gate; run `arpeggio check` before you load a policy";
+                return Err(Failure::input(text.error_at(&["engine", "require_proof"], message)));
+            }
             let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
             let config = sections::resolve(&text, folder, (&mut engine, &emergency, &network, &trust));
             let loader = Loader::new(config.map_err(Failure::input)?).map_err(Failure::input)?;

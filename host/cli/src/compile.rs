@@ -1,19 +1,21 @@
-//! Compiles a policy's folder to a component: cargo or make for the module, and `wit-component`
-//! for the rest.
+//! Compiles a policy's folder to a component. Code takes cargo or make, and a rule table nothing.
 
 use std::{
-    io::{BufRead, BufReader, IsTerminal},
+    io::{BufRead, BufReader, IsTerminal, Write},
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
 
 use anyhow::{Context, bail, ensure};
+use arpeggio_rules::source::{self as rules, Source};
 use arpeggio_text::Text;
 use serde::Deserialize;
 
-use crate::output::note;
+use crate::{config::Config, output::note};
 
 const TARGET: &str = "wasm32-unknown-unknown";
+/// `export_policy!` reads it.
+const SHOW_PANICS: &str = "ARPEGGIO_SHOW_PANICS";
 
 /// Given on the command line, so that a policy is small and fast without its author's help.
 const PROFILE: &[&str] = &[
@@ -49,12 +51,50 @@ struct Diagnostic {
     rendered: Option<String>,
 }
 
-pub(crate) fn build(folder: &Path) -> anyhow::Result<Built> {
+impl Built {
+    /// Where `arpeggio build` puts it.
+    pub(crate) fn path(&self, folder: &Path) -> PathBuf {
+        folder.join(format!("{}.wasm", self.name))
+    }
+
+    /// A PCF that watches the file never sees half of it.
+    pub(crate) fn write(&self, folder: &Path) -> anyhow::Result<PathBuf> {
+        let path = self.path(folder);
+        let replace = || {
+            // Not `NamedTempFile::new_in`, whose file only its owner could read.
+            let mut file =
+                tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
+            file.write_all(&self.component)?;
+            file.persist(&path).map_err(std::io::Error::from)
+        };
+        replace().with_context(|| format!("cannot write `{}`", path.display()))?;
+        Ok(path)
+    }
+}
+
+pub(crate) fn has_table(folder: &Path) -> bool {
+    folder.join(rules::FILE).exists()
+}
+
+pub(crate) fn table(folder: &Path, config: &Config) -> anyhow::Result<Source> {
+    Ok(Source::read(folder, &config.server.engine.network, config.server.engine.reserved_levels)?)
+}
+
+pub(crate) fn build(folder: &Path, config: &Config) -> anyhow::Result<Built> {
+    if !has_table(folder) {
+        return code(folder, false);
+    }
+    let Source { name, component, .. } = table(folder, config)?;
+    Ok(Built { name: name.map_or_else(|| folder_name(folder), Ok)?, component })
+}
+
+/// With `shows_panics`, a policy in Rust leaves the message of a panic where the engine can read it.
+pub(crate) fn code(folder: &Path, shows_panics: bool) -> anyhow::Result<Built> {
     let (name, module) = if folder.join("Makefile").is_file() && !folder.join("Cargo.toml").exists() {
         make(folder)?
     } else {
         let (name, stack_kib) = package(folder)?;
-        (name, cargo(folder, stack_kib)?)
+        (name, cargo(folder, stack_kib, shows_panics)?)
     };
     let module = std::fs::read(&module).with_context(|| format!("cannot read `{}`", module.display()))?;
     let component = wit_component::ComponentEncoder::default()
@@ -80,7 +120,11 @@ fn make(folder: &Path) -> anyhow::Result<(String, PathBuf)> {
         "`{}` does not compile; make says why above",
         folder.display()
     );
-    Ok((folder.canonicalize()?.file_name().unwrap_or_default().to_string_lossy().into(), folder.join(MODULE)))
+    Ok((folder_name(folder)?, folder.join(MODULE)))
+}
+
+fn folder_name(folder: &Path) -> anyhow::Result<String> {
+    Ok(folder.canonicalize()?.file_name().unwrap_or_default().to_string_lossy().into())
 }
 
 /// The package's name and stack size.
@@ -88,7 +132,7 @@ fn package(folder: &Path) -> anyhow::Result<(String, u32)> {
     let path = folder.join("Cargo.toml");
     ensure!(
         path.is_file(),
-        "`{}` has no Cargo.toml; `arpeggio new` makes a policy's folder",
+        "`{}` has no Cargo.toml and no rules.toml; `arpeggio new` makes a policy's folder",
         folder.display()
     );
     let text = Text::read(&path)?;
@@ -104,10 +148,12 @@ fn package(folder: &Path) -> anyhow::Result<(String, u32)> {
 }
 
 /// Returns the path of the core module.
-fn cargo(folder: &Path, stack_kib: u32) -> anyhow::Result<PathBuf> {
+fn cargo(folder: &Path, stack_kib: u32, shows_panics: bool) -> anyhow::Result<PathBuf> {
     let is_watched = std::io::stderr().is_terminal();
     let mut cargo = Command::new("cargo")
         .current_dir(folder)
+        .env_remove(SHOW_PANICS)
+        .envs(shows_panics.then_some((SHOW_PANICS, "1")))
         .args(["rustc", "--lib", "--crate-type=cdylib", "--target", TARGET, "--profile=policy"])
         .args(PROFILE.iter().map(|setting| format!("--config=profile.policy.{setting}")))
         .args(if is_watched {

@@ -149,6 +149,7 @@ impl Config {
             values: flatten("", text.toml()?),
             server: arpeggio_server::Config {
                 engine,
+                requires_proof: file.engine.require_proof,
                 pcf,
                 has_chosen_destinations,
                 sbi,

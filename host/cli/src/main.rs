@@ -4,6 +4,7 @@ mod commands;
 mod compile;
 mod config;
 mod output;
+mod proving;
 mod source;
 
 use std::{path::PathBuf, process::ExitCode};
@@ -66,7 +67,14 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+            let message = error.to_string();
+            let message = message.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            let _ = Output::new(true).print(&serde_json::json!({ "error": message }), "");
+        }
+        error.exit()
+    });
     let output = Output::new(cli.json);
     run(cli, output).unwrap_or_else(|error| output.error(&error)).into()
 }
@@ -89,7 +97,7 @@ fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
         Command::Diff(args) => diff::run(&args, &config, output),
         Command::Sim(args) => sim::run(&args, &config, output),
         Command::Keygen(args) => signing::keygen(&args, output),
-        Command::Sign(args) => signing::sign(&args, output),
+        Command::Sign(args) => signing::sign(&args, &config, output),
         Command::Verify(args) => signing::verify(&args, &config, output),
         Command::Serve(_) => serve::run(&config, output),
         Command::Policy(args) => policy::run(args, &config, output),

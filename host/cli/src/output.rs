@@ -72,6 +72,18 @@ pub(crate) fn note(message: impl Display) {
     let _ = writeln!(std::io::stderr(), "{message}");
 }
 
+/// The columns of the terminal, or 120 for a pipe.
+pub(crate) fn width() -> usize {
+    terminal_size::terminal_size_of(std::io::stdout())
+        .map_or(120, |(columns, _)| usize::from(columns.0).max(40))
+}
+
+/// A paragraph that fits the [`width`], with its later lines indented.
+pub(crate) fn wrapped(text: impl Display, indent: &str) -> String {
+    let options = textwrap::Options::new(width()).subsequent_indent(indent).break_words(false);
+    textwrap::fill(&text.to_string(), options.word_splitter(textwrap::WordSplitter::NoHyphenation))
+}
+
 /// Rows of a label and a value, indented and aligned.
 pub(crate) fn rows(rows: &[(impl AsRef<str>, String)]) -> String {
     let width = rows.iter().map(|(label, _)| label.as_ref().chars().count()).max().unwrap_or(0);

@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use arpeggio_engine::{Candidate, LoadError, Loader, Policy, SignedFile};
+use arpeggio_text::Text;
 use clap::ValueHint;
 
 use crate::{compile, config::Config, output::Finding};
@@ -43,15 +44,20 @@ pub(crate) fn read(
     let policy = policy.or(config.policy.as_deref());
     let settings = named.or_else(|| config.settings.clone()).or_else(|| own_settings(policy?));
     let settings = settings.as_deref().map(read_settings).transpose()?;
-    Ok(Candidate::new(component(policy)?, settings))
+    Ok(Candidate::new(component(policy, config)?, settings))
 }
 
-pub(crate) fn component(policy: Option<&Path>) -> anyhow::Result<SignedFile> {
+pub(crate) fn component(policy: Option<&Path>, config: &Config) -> anyhow::Result<SignedFile> {
     Ok(match policy {
         Some(path) if path.as_os_str() == "builtin" => SignedFile::builtin(),
         None => SignedFile::builtin(),
         Some(folder) if folder.is_dir() => {
-            SignedFile::new(folder.display().to_string(), compile::build(folder)?.component)
+            let built = compile::build(folder, config)?;
+            // `arpeggio sign` has signed what it built, which holds for as long as the folder builds to that.
+            let signature = Text::read(&SignedFile::signature_path(&built.path(folder)));
+            let mut file = SignedFile::new(folder.display().to_string(), built.component);
+            file.signature = signature.ok().map(|text| text.as_str().into());
+            file
         }
         Some(file) => SignedFile::read(file).with_context(|| {
             format!(
@@ -85,6 +91,25 @@ pub(crate) fn refusal(candidate: impl Display, error: &LoadError) -> anyhow::Err
         | LoadError::UntrustedSettings { .. } => Finding(message).into(),
         _ => anyhow!(message),
     }
+}
+
+/// Those whose change reloads the configured policy. Code is not among them, since it takes a compiler.
+pub(crate) fn watched_files(config: &Config) -> Vec<PathBuf> {
+    let mut files = Vec::from_iter(config.settings.clone());
+    files.extend(
+        config
+            .policy
+            .iter()
+            .map(|path| if path.is_dir() { path.join("settings.toml") } else { path.clone() }),
+    );
+    files.extend(Vec::from_iter(files.iter().map(|file| SignedFile::signature_path(file))));
+    if let Some(folder) = config.policy.as_ref().filter(|folder| compile::has_table(folder)) {
+        let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+        files.extend(entries.filter(|path| path.to_string_lossy().ends_with(".wasm.minisig")));
+        files.extend(arpeggio_rules::source::files(folder));
+    }
+    files.sort();
+    files
 }
 
 pub(crate) fn own_settings(policy: &Path) -> Option<PathBuf> {

@@ -81,7 +81,7 @@ pub enum Breach {
 #[non_exhaustive]
 pub enum Fault {
     /// It panicked or aborted.
-    #[error("the policy panicked; a native test of the same request shows where")]
+    #[error("the policy panicked; `arpeggio test` shows where, for a case with the same request")]
     Panic,
     /// It spent all its fuel.
     #[error("the policy ran out of fuel; look for an endless loop")]

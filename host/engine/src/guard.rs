@@ -1,4 +1,7 @@
 //! The rules that hold whatever a policy answers. Pure functions: no WebAssembly here.
+//!
+//! A proof runs them on one flow at a time, for each mix of the facts that they look at. One that looks
+//! at another fact needs it added to `classes` in `host/assure/src/proof/behaviour.rs`.
 
 use arpeggio_model::*;
 

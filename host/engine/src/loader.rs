@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     BUILTIN, Candidate, Config, ConfigError, LoadError, Policy, PolicyInfo, PublicKey, SignedFile, admission,
-    sandbox::{Running, Runtimes, Sandbox, snapshot},
+    sandbox::{Running, Runtimes, Sandbox, Tools, snapshot},
     shape, wit,
 };
 
@@ -21,21 +21,32 @@ const MAX_SWITCHES: usize = 16;
 pub struct Loader {
     runtimes: Arc<Runtimes>,
     config: Arc<Config>,
-    objection: Option<&'static str>,
+    tools: Tools,
 }
 
 impl Loader {
     /// A loader whose policies run under `config`.
     pub fn new(config: Config) -> Result<Self, ConfigError> {
         config.limits.check()?;
-        Ok(Self { runtimes: Runtimes::new(&config)?.into(), config: Arc::new(config), objection: None })
+        Ok(Self {
+            runtimes: Runtimes::new(&config)?.into(),
+            config: Arc::new(config),
+            tools: Tools::default(),
+        })
     }
 
     /// The same loader, whose policies all get the component runtime: what direct calls are tested against.
     #[doc(hidden)]
     #[must_use]
     pub fn without_direct_calls(self) -> Self {
-        Self { objection: Some("it was asked for"), ..self }
+        Self { tools: Tools { avoids_direct_calls: true, ..self.tools }, ..self }
+    }
+
+    /// The same loader, whose policies' faults have the message of a panic, if one was left.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn reading_panics(self) -> Self {
+        Self { tools: Tools { reads_panics: true, ..self.tools }, ..self }
     }
 
     /// The same loader, trusting other keys.
@@ -104,7 +115,7 @@ impl Loader {
                 self.configure(running, settings)
             })?;
         let info = info(description, component, settings).map_err(LoadError::Description)?;
-        let sandbox = Sandbox::new(&self.runtimes, &configured, &self.config, self.objection)?;
+        let sandbox = Sandbox::new(&self.runtimes, &configured, &self.config, self.tools)?;
         Ok(Policy::new(info, self.config.clone(), sandbox))
     }
 

@@ -17,7 +17,7 @@ mod tests;
 
 pub use self::anatomy::{Core, Entry};
 pub(crate) use self::{
-    choice::{Ran, Sandbox},
+    choice::{Ran, Sandbox, Tools},
     component::Running,
     runtime::Runtimes,
 };

@@ -13,6 +13,7 @@ use crate::{Config, ConfigError, Isolation, Limits, MissingServUrn, PublicKey};
 pub struct Engine {
     pub policy: Option<PathBuf>,
     pub settings: Option<PathBuf>,
+    pub require_proof: bool,
     isolation: Isolation,
     limits: Limits,
 }

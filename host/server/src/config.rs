@@ -18,6 +18,8 @@ use serde::Deserialize;
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub engine: arpeggio_engine::Config,
+    /// `engine.require_proof`.
+    pub requires_proof: bool,
     pub pcf: arpeggio_pcf::Config,
     /// `emergency.destinations` is there, even if it is empty.
     pub has_chosen_destinations: bool,

@@ -6,8 +6,10 @@ mod commands;
 mod configured;
 mod deployed;
 mod deployment;
+mod gate;
 mod reapply;
 mod socket;
+mod start;
 mod stored;
 
 pub use self::configured::{Configured, Edits};

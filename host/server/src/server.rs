@@ -92,7 +92,7 @@ impl Server {
             config.pcf.callback_hosts.clone(),
             metrics.clone(),
         ));
-        let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), config.rollback));
+        let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), &config));
         let reapplier = Reapplier::new(state.clone(), courier.clone(), config.sbi.reapply_per_s);
         let front = Arc::new(Front {
             service: Arc::new(Service::new(
@@ -117,7 +117,7 @@ impl Server {
         problems.watch(move || observed.log.as_ref().and_then(DecisionLog::problem));
 
         let _ = timeout(HEAD_START, state.until_read()).await;
-        deployment.adopt_stored().await;
+        deployment.start().await;
         let control = Arc::new(Control { deployment, reapplier, problems: problems.clone() });
         let pages = Arc::new(Pages {
             state,

@@ -24,6 +24,15 @@ impl Text {
         TextError { line: self.line_of(&keys), ..self.error(message) }
     }
 
+    /// The same, for a message that needs no keys before it.
+    #[doc(hidden)]
+    pub fn error_near(&self, path: &[impl AsRef<str>], message: impl fmt::Display) -> TextError {
+        TextError {
+            line: self.line_of(&Vec::from_iter(path.iter().map(AsRef::as_ref))),
+            ..self.error(message)
+        }
+    }
+
     /// The line of the deepest value on the path that the document has.
     fn line_of(&self, path: &[&str]) -> Option<usize> {
         let root = DeValue::Table(DeTable::parse(&self.content).ok()?.into_inner());
@@ -41,19 +50,25 @@ impl Text {
 /// also when it comes from inside a policy.
 fn suggest(message: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
-    let (true, Some(unknown)) = (message.starts_with("unknown field"), names.next()) else {
+    let (true, Some(key)) = (message.starts_with("unknown field"), names.next()) else {
         return plain(message);
     };
-    let known: Vec<&str> = names.collect();
-    let likeness = |name: &str| strsim::jaro_winkler(&crate::one_line(unknown, 64), name);
+    unknown("key", key, &Vec::from_iter(names))
+}
+
+/// Says that `word` is an unknown key, value or the like, and which of `known` was likely meant.
+#[doc(hidden)]
+pub fn unknown(what: &str, word: &str, known: &[&str]) -> String {
+    let word = crate::one_line(word, 64);
+    let likeness = |name: &str| strsim::jaro_winkler(&word.to_lowercase(), &name.to_lowercase());
     match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) if likeness(nearest) > 0.8 => {
-            format!("unknown key `{unknown}`; did you mean `{nearest}`?")
+            format!("unknown {what} `{word}`; did you mean `{nearest}`?")
         }
         Some(nearest) => {
-            format!("unknown key `{unknown}`; the nearest is `{nearest}`, of: {}", known.join(", "))
+            format!("unknown {what} `{word}`; the nearest is `{nearest}`, of: {}", known.join(", "))
         }
-        None => format!("unknown key `{unknown}`; no key is allowed here"),
+        None => format!("unknown {what} `{word}`; no {what} is allowed here"),
     }
 }
 

@@ -9,6 +9,8 @@ mod settings;
 
 use std::{fmt, fs::File, io::Read, path::Path};
 
+#[doc(hidden)]
+pub use document::unknown;
 pub use settings::Settings;
 
 /// The contents of a file, and its name for messages.

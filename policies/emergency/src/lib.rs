@@ -5,6 +5,8 @@
 
 mod settings;
 
+use std::collections::BTreeSet;
+
 use arpeggio_policy::*;
 
 pub use settings::Emergency;
@@ -12,6 +14,10 @@ use settings::Priority;
 
 impl Policy for Emergency {
     fn configure(&mut self, reserved: ReservedLevels) -> Result<(), SettingsError> {
+        self.urn_lengths = BTreeSet::from_iter(self.sub_services.keys().map(|urn| urn.as_str().len()))
+            .into_iter()
+            .rev()
+            .collect();
         self.check(reserved)
     }
 
@@ -22,7 +28,9 @@ impl Policy for Emergency {
         }
         if session.roaming != Roaming::Home && self.may_have_priority(session) {
             // A partner's subscription counts as much as our own.
-            return standard::session(&session.clone().with_roaming(Roaming::Home), context);
+            let mut at_home = Session::default();
+            at_home.subscribed_arp = session.subscribed_arp;
+            return standard::session(&at_home, context);
         }
         standard::session(session, context)
     }
@@ -66,7 +74,10 @@ impl Emergency {
         urn: &ServiceUrn,
         context: &Context,
     ) -> Answer<ServiceGrant> {
-        let rules = || urn.ancestors().filter_map(|urn| self.sub_services.get_key_value(urn));
+        // Its ancestors, but only those that could have a rule.
+        let is_end = |&&end: &&usize| urn.as_str().as_bytes().get(end).is_none_or(|&byte| byte == b'.');
+        let ancestors = || self.urn_lengths.iter().filter(is_end).filter_map(|&end| urn.as_str().get(..end));
+        let rules = || ancestors().filter_map(|urn| self.sub_services.get_key_value(urn));
         let level = rules().find_map(|(_, rule)| rule.level).unwrap_or(self.emergency_level);
         let video_level =
             rules().find_map(|(_, rule)| rule.video_level).unwrap_or(self.emergency_video_level);

@@ -17,6 +17,9 @@ pub struct Emergency {
     pub(crate) callback_level: Level,
     pub(crate) partner_plmns: Vec<Plmn>,
     pub(crate) sub_services: BTreeMap<ServiceUrn, SubService>,
+    /// Of the keys of `sub_services`, the longest first.
+    #[serde(skip)]
+    pub(crate) urn_lengths: Vec<usize>,
     #[serde(deserialize_with = "mission_critical")]
     pub(crate) mission_critical: Priority,
     #[serde(deserialize_with = "mps")]
@@ -56,6 +59,7 @@ impl Default for Emergency {
             callback_level: Level::of::<3>(),
             partner_plmns: Vec::new(),
             sub_services: BTreeMap::new(),
+            urn_lengths: Vec::new(),
             mission_critical: Priority::default().or_levels(MISSION_CRITICAL_LEVELS),
             mps: Priority::default().or_levels(MPS_LEVELS),
         }

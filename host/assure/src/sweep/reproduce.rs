@@ -1,4 +1,4 @@
-//! A request of the sweep as the 3GPP bodies and flags that `decide` takes.
+//! A request as the 3GPP bodies and flags that `decide` takes, and as the lines of a case.
 
 use arpeggio_engine::model::*;
 use serde::Serialize;
@@ -8,6 +8,8 @@ use serde_json::{Value, json};
 pub struct Reproduction {
     /// For bash.
     pub command: String,
+    /// All of a `[[case]]` but its name and what it expects.
+    pub case: String,
     session: Value,
     #[serde(skip_serializing_if = "Option::is_none")]
     service: Option<Value>,
@@ -21,6 +23,13 @@ impl Reproduction {
     /// `args` name the policy, its settings and the configuration.
     pub fn new(request: &Request, mut args: Vec<String>) -> Self {
         args.extend(["--time".into(), request.arrival.time.to_string()]);
+        let Arrival { message_priority, since_emergency_call, .. } = request.arrival;
+        if message_priority != Arrival::DEFAULT_MESSAGE_PRIORITY {
+            args.extend(["--message-priority".into(), message_priority.to_string()]);
+        }
+        args.extend(
+            since_emergency_call.iter().flat_map(|it| ["--since-emergency-call".into(), it.to_string()]),
+        );
         args.extend(request.arrival.established.then(|| "--established".into()));
         args.extend(request.switches.iter().flat_map(|switch| ["--switch".into(), switch.into()]));
         let session = stated(session(&request.session));
@@ -37,7 +46,7 @@ impl Reproduction {
         {
             words.extend(body.map(|body| format!("--{flag} <(echo {})", quoted(&body.to_string()))));
         }
-        Self { command: words.join(" "), session, service, update, args }
+        Self { command: words.join(" "), case: case(request), session, service, update, args }
     }
 }
 
@@ -73,7 +82,18 @@ fn service(service: &Service) -> Value {
             (media.usage != FlowUsage::NoInfo).then(|| json!({"1": {"fNum": 1, "flowUsage": media.usage}}));
         (
             media.number.to_string(),
-            json!({"medCompN": media.number, "medType": media.media_type, "medSubComps": usage}),
+            json!({
+                "medCompN": media.number,
+                "medType": media.media_type,
+                "medSubComps": usage,
+                "marBwUl": rate(media.max_bit_rates.uplink),
+                "marBwDl": rate(media.max_bit_rates.downlink),
+                "mirBwUl": rate(media.min_bit_rates.uplink),
+                "mirBwDl": rate(media.min_bit_rates.downlink),
+                "resPrio": media.res_prio,
+                "preemptCap": media.may_preempt.map(|may| if may { "MAY_PREEMPT" } else { "NOT_PREEMPT" }),
+                "preemptVuln": media.preemptable.map(|is| if is { "PREEMPTABLE" } else { "NOT_PREEMPTABLE" }),
+            }),
         )
     };
     json!({"ascReqData": {
@@ -91,8 +111,75 @@ fn service(service: &Service) -> Value {
 }
 
 fn update(request: &UeRequest) -> Value {
-    let wanted = json!({"ruleOp": request.operation, "reqQos": {"5qi": request.five_qi}});
+    let BitRates { uplink, downlink } = request.guaranteed_bit_rates;
+    let qos = json!({"5qi": request.five_qi, "gbrUl": rate(uplink), "gbrDl": rate(downlink)});
+    let wanted = json!({"ruleOp": request.operation, "reqQos": qos});
     json!({"repPolicyCtrlReqTriggers": ["RES_MO_RE"], "ueInitResReq": wanted})
+}
+
+fn rate(bits: Option<u64>) -> Option<String> {
+    bits.map(|bits| format!("{bits} bps"))
+}
+
+/// It leaves out what a case need not say.
+fn case(request: &Request) -> String {
+    let beyond = |mut stated: Value, usual: Value| {
+        stated
+            .as_object_mut()
+            .into_iter()
+            .for_each(|it| it.retain(|key, value| usual.get(key) != Some(value)));
+        stated
+    };
+    let mut keys = vec![("session", beyond(json!(request.session), json!(Session::ims())))];
+    match &request.question {
+        Question::Service(service) => {
+            let mut facts = beyond(json!(service), json!(Service::default()));
+            for (number, media) in
+                (1..).zip(facts.get_mut("media").and_then(Value::as_array_mut).into_iter().flatten())
+            {
+                let mut usual = Media::default();
+                usual.number = if service.media.iter().zip(1..).all(|(it, place)| it.number == place) {
+                    number
+                } else {
+                    1
+                };
+                *media = beyond(media.take(), json!(usual));
+            }
+            keys.push(("service", facts));
+        }
+        Question::UeRequest(wanted) => {
+            keys.push(("update", beyond(json!(wanted), json!(UeRequest::default()))))
+        }
+        _ => {}
+    }
+    let (arrival, usual) = (request.arrival, Arrival::default());
+    let others = [
+        ("switches", json!(request.switches), json!([])),
+        ("time", json!(arrival.time), json!(usual.time)),
+        ("message_priority", json!(arrival.message_priority), json!(usual.message_priority)),
+        ("established", json!(arrival.established), json!(false)),
+        ("since_emergency_call", json!(arrival.since_emergency_call), Value::Null),
+    ];
+    keys.extend(
+        others.into_iter().filter(|(_, value, usual)| value != usual).map(|(key, value, _)| (key, value)),
+    );
+    Vec::from_iter(keys.iter().map(|(key, value)| format!("{key} = {}", inline(value)))).join("\n")
+}
+
+/// As TOML, whose strings and numbers are JSON's.
+fn inline(value: &Value) -> String {
+    match value {
+        Value::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(inline)).join(", ")),
+        Value::Object(members) if members.values().all(Value::is_null) => "{}".into(),
+        Value::Object(members) => {
+            let members = members
+                .iter()
+                .filter(|(_, it)| !it.is_null())
+                .map(|(key, it)| format!("{key} = {}", inline(it)));
+            format!("{{ {} }}", Vec::from_iter(members).join(", "))
+        }
+        plain => plain.to_string().replace('\x7f', "\\u007f"),
+    }
 }
 
 /// Without the members that are null or empty.

@@ -1,3 +1,5 @@
+use std::time::{Duration, Instant};
+
 use arpeggio_engine::{
     Config, Policy, Settings,
     model::{Request, Switches, ValueError},
@@ -12,9 +14,6 @@ use super::{
 /// Requests in one section. It takes about a second.
 const BUDGET: u64 = 100_000;
 const THOROUGH_BUDGET: u64 = 3_000_000;
-
-pub const CAVEAT: &str =
-    "It is a sweep and not a proof: a policy can still go wrong on a value or a mix that it did not try.";
 
 /// One kind of question, such as calls.
 pub struct Section {
@@ -47,6 +46,24 @@ impl Sweep {
             sections: axes::sections(config, &named, &switches).into_iter().map(section).collect(),
             left_out: named.left_out,
         })
+    }
+
+    /// Leaves out the rarest requests, if these policies are too slow to decide all of them in time.
+    #[must_use]
+    pub fn within(mut self, time: Duration, policies: &[&Policy]) -> Self {
+        const SAMPLES: usize = 200;
+        let share = time.max(Duration::from_secs(5)).div_f64(self.sections.len() as f64);
+        for section in &mut self.sections {
+            let (count, start) = (section.points.len(), Instant::now());
+            let samples =
+                (0..count).step_by(count.div_ceil(SAMPLES).max(1)).filter_map(|index| section.request(index));
+            let samples = samples.take_while(|_| start.elapsed() < share / 4);
+            let tried = samples
+                .inspect(|request| policies.iter().for_each(|policy| drop(policy.decide(request))))
+                .count();
+            section.points.truncate((share.div_duration_f64(start.elapsed()) * tried as f64) as usize + 1);
+        }
+        self
     }
 
     pub fn requests(&self) -> usize {

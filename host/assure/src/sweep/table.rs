@@ -116,6 +116,39 @@ fn words(axis: &Axis, chosen: &BTreeSet<u16>) -> Vec<String> {
     words
 }
 
+/// The widths of the columns, cut down where the fewest cells wrap, until all fit. No word is broken.
+fn fitted(lines: &[Vec<String>], limit: usize) -> Option<Vec<usize>> {
+    let longest =
+        |texts: &mut dyn Iterator<Item = &str>| texts.map(|it| it.chars().count()).max().unwrap_or(0);
+    let sizes = |column: usize| {
+        let cells = || lines.iter().filter_map(|line| line.get(column)).map(String::as_str);
+        (longest(&mut cells()), longest(&mut cells().flat_map(|cell| cell.split(' '))))
+    };
+    let mut columns: Vec<(usize, usize)> = (0..lines.first()?.len()).map(sizes).collect();
+    while columns.iter().map(|(width, _)| width + 2).sum::<usize>() > limit {
+        let wraps = |column: usize, width| {
+            lines.iter().filter(|line| line.get(column).is_some_and(|it| it.chars().count() >= width)).count()
+        };
+        let narrowable = columns.iter_mut().enumerate().filter(|(_, (width, least))| width > least);
+        narrowable.min_by_key(|(column, (width, _))| wraps(*column, *width))?.1.0 -= 1;
+    }
+    Some(columns.into_iter().map(|(width, _)| width).collect())
+}
+
+fn write_wrapped(f: &mut fmt::Formatter<'_>, cells: &[String], widths: &[usize]) -> fmt::Result {
+    let options = |width| textwrap::Options::new(width).word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let cells: Vec<_> =
+        cells.iter().zip(widths).map(|(cell, &width)| textwrap::wrap(cell, options(width))).collect();
+    (0..cells.iter().map(Vec::len).max().unwrap_or(0)).try_for_each(|row| {
+        let parts = cells
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("  {:width$}", cell.get(row).map_or("", |it| it)));
+        writeln!(f, "{}", parts.collect::<String>().trim_end())
+    })
+}
+
+/// A width, as in `{table:120}`, is the most that a line may have.
 impl<T: fmt::Display> fmt::Display for Table<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let cell = |row: &Row<T>, column| row.words.get(column).map_or("any".into(), String::clone);
@@ -126,15 +159,21 @@ impl<T: fmt::Display> fmt::Display for Table<T> {
             self.columns.iter().map(|column| cell(row, column)).chain([row.outcome.to_string()]).collect()
         }));
 
-        let width = |column: usize| {
-            lines.iter().filter_map(|line| line.get(column)).map(|cell| cell.chars().count()).max()
-        };
-        let widths: Vec<usize> = (0..=self.columns.len()).filter_map(width).collect();
+        let limit = f.width().unwrap_or(usize::MAX);
         writeln!(f, "{}", self.title)?;
-        for line in &lines {
-            let cells: String =
-                line.iter().zip(&widths).map(|(cell, width)| format!("  {cell:width$}")).collect();
-            writeln!(f, "{}", cells.trim_end())?;
+        match fitted(&lines, limit) {
+            Some(widths) => lines.iter().try_for_each(|line| write_wrapped(f, line, &widths))?,
+            // Too many columns to stand side by side.
+            None => {
+                for row in &self.rows {
+                    let facts =
+                        self.columns.iter().filter_map(|it| Some(format!("{it}: {}", row.words.get(it)?)));
+                    let text = format!("{} gets {}", Vec::from_iter(facts).join("; "), row.outcome);
+                    let options =
+                        textwrap::Options::new(limit).initial_indent("  ").subsequent_indent("      ");
+                    writeln!(f, "{}", textwrap::fill(&text, options))?;
+                }
+            }
         }
         if lines.iter().flatten().any(|cell| cell.ends_with(UNTRIED)) {
             writeln!(f, " {UNTRIED} Not every value was tried in this mix; --thorough tries more.")?;

@@ -1,6 +1,5 @@
-use std::{io::Write, path::PathBuf};
+use std::path::PathBuf;
 
-use anyhow::Context;
 use arpeggio_engine::{Loader, Policy};
 use clap::ValueHint;
 use serde_json::json;
@@ -21,9 +20,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Result<Status> {
-    let built = compile::build(&args.dir)?;
-    let path = std::path::absolute(args.dir.join(format!("{}.wasm", built.name)))?;
-    replace(&path, &built.component).with_context(|| format!("cannot write `{}`", path.display()))?;
+    let built = compile::build(&args.dir, config)?;
+    let path = std::path::absolute(built.write(&args.dir)?)?;
     let bytes = built.component.len();
 
     // The component stands even so: other settings or another configuration may admit it.
@@ -31,6 +29,9 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
     let admitted =
         source::built(&args.dir, built.component).and_then(|candidate| source::load(&candidate, &loader));
     match &admitted {
+        Ok(policy) if source::own_settings(&args.dir).is_none() => {
+            note(format_args!("built {}", policy.info()))
+        }
         Ok(policy) => note(format_args!(
             "built {}; settings are not part of it, so pass them with --settings",
             policy.info()
@@ -42,14 +43,4 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
         &json!({ "admitted": admitted.is_ok(), "bytes": bytes, "path": path.to_string_lossy() }),
         path.display(),
     )
-}
-
-/// A PCF that watches the file never sees half of it.
-fn replace(path: &std::path::Path, contents: &[u8]) -> std::io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    // Not `NamedTempFile::new_in`, whose file only its owner could read.
-    let mut file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
-    file.write_all(contents)?;
-    file.persist(path)?;
-    Ok(())
 }

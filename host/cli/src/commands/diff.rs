@@ -1,31 +1,28 @@
+mod log;
+
 use std::{
-    fmt,
-    fs::File,
-    io::{BufRead, BufReader, Read},
+    fmt::{self, Write},
     path::{Path, PathBuf},
+    time::Instant,
 };
 
-use anyhow::{Context, bail, ensure};
 use arpeggio_assure::{
-    differences::Tally,
-    record::{Record, RecordError},
-    sweep::{CAVEAT, Outcome, Sweep, Table},
+    proof::{self, Proof},
+    sweep::{Outcome, Reproduction, Sweep, Table},
 };
 use arpeggio_engine::{Loader, Policy, Report};
 use clap::ValueHint;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::Value;
 
 use crate::{
     config::Config,
-    output::{Output, Status},
+    output::{self, Output, Status, wrapped},
+    proving::{self, CAVEAT, Patience},
     source,
 };
 
-/// Far more than a record of the largest request takes.
-const MAX_LINE: u64 = 1 << 20;
-
-/// Show what would change from one policy to another, and exit with 1 if anything does
+/// Prove that two policies decide alike, or list where they differ and exit with 1
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A .wasm file, a policy's folder, or `builtin`
@@ -44,13 +41,45 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     new_settings: Option<PathBuf>,
 
-    /// Replay this decision log, in place of every class of request
+    /// Replay this decision log, in place of the proof
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
 
-    /// Try up to thirty times as many mixes of rare values
+    /// Sweep up to thirty times as many mixes of rare values, however long that takes
     #[arg(long, conflicts_with = "log")]
     thorough: bool,
+
+    #[command(flatten)]
+    patience: Patience,
+}
+
+#[derive(Serialize)]
+struct Findings {
+    proof: Listed,
+    /// Those of the sweep, and the proof's one for each difference.
+    requests: usize,
+    changed: usize,
+    tables: Vec<Table<Box<Change>>>,
+}
+
+#[derive(Serialize)]
+struct Listed {
+    #[serde(flatten)]
+    proof: Proof<proof::Change>,
+    /// Every request that changes is of one of the listed kinds.
+    complete: bool,
+    differences: Vec<Difference>,
+}
+
+#[derive(Serialize)]
+struct Difference {
+    when: Vec<String>,
+    changes: Vec<String>,
+    /// One such request, and its decisions. The command is for NEW.
+    request: String,
+    old: Value,
+    new: Value,
+    reproduce: Reproduction,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
@@ -60,13 +89,12 @@ struct Change {
 }
 
 pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Result<Status> {
-    let loader = Loader::new(config.engine())?;
-    let load = |policy: &Path, settings: Option<&Path>| {
-        let candidate = source::read(Some(policy), settings, config)?;
-        anyhow::Ok((source::load(&candidate, &loader)?, candidate.read_settings()?))
-    };
-    let (old, old_settings) = load(&args.old, args.old_settings.as_deref())?;
-    let (new, new_settings) = load(&args.new, args.new_settings.as_deref())?;
+    let read =
+        |policy: &Path, settings: &Option<PathBuf>| source::read(Some(policy), settings.as_deref(), config);
+    let candidates = [read(&args.old, &args.old_settings)?, read(&args.new, &args.new_settings)?];
+    let (start, loader) = (Instant::now(), Loader::new(config.engine())?);
+    let [old, new] = candidates.map(|it| anyhow::Ok((source::load(&it, &loader)?, it.read_settings()?)));
+    let ((old, old_settings), (new, new_settings)) = (old?, new?);
     let heading = format!(
         "old: {}, with {}\nnew: {}, with {}\n",
         old.info(),
@@ -76,104 +104,97 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
     );
 
     let has_changed = match &args.log {
-        Some(log) => replay(log, [&old, &new], &heading, output)?,
+        Some(log) => log::replay(log, [&old, &new], &heading, output)?,
         None => {
             let sweep =
                 Sweep::new(&[(&old, old_settings), (&new, new_settings)], loader.config(), args.thorough)?;
-            compare(&sweep, [&old, &new], &heading, output)?
+            let sweep =
+                if args.thorough { sweep } else { sweep.within(args.patience.timeout() / 2, &[&old, &new]) };
+            let flags = proving::flags(Some(&args.new), args.new_settings.as_deref(), config.path.as_deref());
+            let findings = compare(&sweep, [&old, &new], &args.patience, start, &flags);
+            if sweep.left_out > 0 && !findings.proof.complete {
+                output.warn(format_args!("{} values in the settings were not tried", sweep.left_out));
+            }
+            output.print(&findings, describe(&heading, &findings)?)?;
+            findings.changed > 0
         }
     };
     Ok(if has_changed { Status::Found } else { Status::Done })
 }
 
-fn compare(sweep: &Sweep, policies: [&Policy; 2], heading: &str, output: Output) -> anyhow::Result<bool> {
-    if sweep.left_out > 0 {
-        output.warn(format_args!("{} values in the settings were not tried", sweep.left_out));
-    }
+fn compare(
+    sweep: &Sweep,
+    policies @ [old, new]: [&Policy; 2],
+    patience: &Patience,
+    start: Instant,
+    flags: &[String],
+) -> Findings {
     let (mut tables, mut changed) = (Vec::new(), 0);
-    for section in &sweep.sections {
-        let changes = section.map(|request| {
-            let [old, new] = policies.map(|policy| Outcome::of(request, &policy.decide(request)));
-            (old != new).then(|| Box::new(Change { old, new }))
-        });
-        changed += changes.iter().flatten().count();
-        tables.extend(Some(Table::new(section, changes.into_iter())).filter(|table| !table.rows.is_empty()));
+    let sweep_all = || {
+        for section in &sweep.sections {
+            let changes = section.map(|request| {
+                let [old, new] = policies.map(|policy| Outcome::of(request, &policy.decide(request)));
+                (old != new).then(|| Box::new(Change { old, new }))
+            });
+            let count = changes.iter().flatten().count();
+            tables.extend((count > 0).then(|| Table::new(section, changes.into_iter())));
+            changed += count;
+        }
+    };
+    let (mut proof, ()) = patience.prove_beside(start, |effort| proof::diff(old, new, effort), sweep_all);
+    if changed > 0 {
+        proving::overrule(&mut proof);
     }
-    let rows: String = tables.iter().map(|table| format!("{table}\n")).collect();
-    let requests = sweep.requests();
-    let count = if changed == 0 { "None".into() } else { changed.to_string() };
-    output.print(
-        &json!({"requests": requests, "changed": changed, "tables": tables}),
-        format_args!("{heading}\n{rows}{count} of {requests} requests would change.\n{CAVEAT}"),
-    )?;
-    Ok(changed > 0)
+    let difference = |proof::Change { when, changes, request }: proof::Change| {
+        let [old, new] =
+            policies.map(|policy| serde_json::json!(Report::new(&request, &policy.decide(&request))));
+        Difference {
+            when,
+            changes,
+            request: request.to_string(),
+            old,
+            new,
+            reproduce: Reproduction::new(&request, flags.into()),
+        }
+    };
+    let differences: Vec<_> = proof.findings.drain(..).map(difference).collect();
+    let (requests, changed) = (sweep.requests() + differences.len(), changed + differences.len());
+    Findings {
+        proof: Listed { complete: proof.cause.is_none(), proof, differences },
+        requests,
+        changed,
+        tables,
+    }
 }
 
-fn replay(path: &Path, [old, new]: [&Policy; 2], heading: &str, output: Output) -> anyhow::Result<bool> {
-    let name = path.display();
-    let mut file = BufReader::new(File::open(path).with_context(|| format!("{name}: cannot be read"))?);
-    let (mut tally, mut line) = (Tally::default(), Vec::new());
-    let (mut masked, mut unlike, mut skipped, mut first_flaw) = (0u64, 0u64, 0u64, None);
-    for number in 1u64.. {
-        line.clear();
-        if (&mut file)
-            .take(MAX_LINE)
-            .read_until(b'\n', &mut line)
-            .with_context(|| format!("{name}: cannot be read"))?
-            == 0
-        {
-            break;
+fn describe(heading: &str, findings: &Findings) -> Result<String, fmt::Error> {
+    let Findings { proof: Listed { proof, complete, differences }, requests, changed, tables } = findings;
+    let kinds = if differences.len() == 1 { "1 kind".into() } else { format!("{} kinds", differences.len()) };
+    let verdict = match (complete, changed) {
+        (true, 0) => "the same: proved that both decide every request alike".into(),
+        (true, _) => format!("different for {kinds} of request: proved that this list is complete"),
+        (false, 0) => {
+            format!("no difference found, but NOT PROVED: they were only swept, with {requests} requests")
         }
-        ensure!(
-            (line.len() as u64) < MAX_LINE,
-            "{name}:{number}: is longer than any record; give a decision log"
-        );
-        let text = line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&line).trim_ascii();
-        let record = match Record::parse(text) {
-            Ok(record) => record,
-            Err(_) if text.is_empty() => continue,
-            Err(error @ RecordError::Version(_)) => bail!("{name}:{number}: {error}"),
-            // A crash leaves half a line, which must not make the rest useless.
-            Err(error) => {
-                skipped += 1;
-                first_flaw.get_or_insert(arpeggio_text::one_line(&format!("{name}:{number}: {error}"), 400));
-                continue;
-            }
-        };
-        let request = record.request();
-        let before = old.decide(&request);
-        let replayed = serde_json::to_value(Report::new(&request, &before))?;
-        let is_as_recorded = ["status", "arp", "media", "ueIds"]
-            .iter()
-            .all(|member| replayed.get(member) == record.decision.get(member));
-        (masked, unlike) = (masked + u64::from(record.masked), unlike + u64::from(!is_as_recorded));
-        tally.add(&request, &before, &new.decide(&request));
+        (false, _) => format!(
+            "different for {changed} of {requests} requests that were tried: the list may be incomplete"
+        ),
+    };
+    let (mut text, width) =
+        (format!("{}\n{}\n", wrapped(&verdict, "  "), wrapped(heading, "")), output::width());
+    for Difference { when, changes, request, reproduce, .. } in differences {
+        let when = if when.is_empty() { request.clone() } else { when.join(", ") };
+        writeln!(text, "{}", wrapped(format_args!("{when}: {}", changes.join(", ")), "  "))?;
+        writeln!(text, "    for example:\n{}", proving::indented(&reproduce.case))?;
     }
-    ensure!(tally.compared > 0, "{}", first_flaw.unwrap_or(format!("{name}: has no records")));
-    if let Some(flaw) = first_flaw {
-        output.warn(format_args!("{flaw}; lines skipped: {skipped}"));
-    }
-    if unlike > 0 {
-        let hint = if masked > 0 { ", or it looks at identities, which are masked" } else { "" };
-        output.warn(format_args!(
-            "OLD decides {unlike} records otherwise than was recorded: another policy made them{hint}"
-        ));
-    }
-
-    if masked > 0 && old.info() != new.info() {
-        output.warn(format_args!(
-            "{masked} records are masked, which hides any change that depends on an identity; run `diff` without --log too"
-        ));
-    }
-
-    let (Tally { compared, differing, faults, .. }, differences) = (&tally, tally.differences());
-    let rows: String = differences.iter().map(|difference| format!("  {difference}\n")).collect();
-    output.print(
-        &json!({"requests": compared, "changed": differing, "faults": faults, "masked": masked,
-                "notAsRecorded": unlike, "skipped": skipped, "differences": differences}),
-        format_args!("{heading}\n{rows}{differing} of {compared} recorded decisions would change."),
-    )?;
-    Ok(*differing > 0)
+    let scope = match &proof.cause {
+        None => format!("The proof covers every request with {}. Reasons are not compared.", proof.bounds),
+        Some(cause) => {
+            tables.iter().try_for_each(|table| writeln!(text, "{table:width$}"))?;
+            format!("The proof is unfinished: {cause}. Beyond it, {CAVEAT}.")
+        }
+    };
+    Ok(format!("{text}{}\n{}", wrapped(scope, ""), wrapped(verdict, "  ")))
 }
 
 impl fmt::Display for Change {

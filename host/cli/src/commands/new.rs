@@ -14,12 +14,19 @@ use crate::output::{Output, Status};
 /// `cargo package` leaves out a folder that has a `Cargo.toml`.
 static TEMPLATE: Dir = include_dir!("$CARGO_MANIFEST_DIR/template");
 
-/// Start a policy: code, settings, cases and a copy of the SDK
+/// Links to `examples/flood`.
+static RULES: Dir = include_dir!("$CARGO_MANIFEST_DIR/template-rules");
+
+/// Start a policy: a rule table, or else Rust code with a copy of the SDK
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A new or empty folder, whose name becomes the policy's
     #[arg(value_hint = ValueHint::DirPath)]
     dir: PathBuf,
+
+    /// Start a rule table, which needs no Rust
+    #[arg(long)]
+    rules: bool,
 }
 
 pub(crate) fn run(args: &Args, output: Output) -> anyhow::Result<Status> {
@@ -30,13 +37,15 @@ pub(crate) fn run(args: &Args, output: Output) -> anyhow::Result<Status> {
     fs::create_dir_all(&args.dir).with_context(|| format!("cannot create `{shown}`"))?;
 
     let name = package_name(&args.dir.canonicalize()?);
-    write(&TEMPLATE, &args.dir, &name)?;
+    write(if args.rules { &RULES } else { &TEMPLATE }, &args.dir, &name)?;
+    let files = if args.rules { "rules.toml, areas.csv" } else { "src/lib.rs, settings.toml" };
     output.print(
         &json!({ "name": name, "path": args.dir.to_string_lossy() }),
         format_args!(
             "made the policy `{name}` in {shown}\n\
-             edit src/lib.rs, settings.toml and cases/ there, then:\n  \
+             edit {files} and cases/ there, then:\n  \
              arpeggio test {shown}\n  \
+             arpeggio check {shown}\n  \
              arpeggio build {shown}"
         ),
     )
@@ -54,6 +63,7 @@ fn write(template: &Dir, root: &Path, name: &str) -> anyhow::Result<()> {
         let (path, text) = (file.path().to_string_lossy(), String::from_utf8_lossy(file.contents()));
         let (path, text) = match path.strip_suffix(".in").unwrap_or(&path) {
             "Cargo.toml" => ("Cargo.toml".into(), text.replace("{name}", name)),
+            "rules.toml" => ("rules.toml".into(), text.replacen("\"flood\"", &format!("\"{name}\""), 1)),
             "gitignore" => (".gitignore".into(), text.into()),
             "sdk/Cargo.toml" => (".arpeggio/Cargo.toml".into(), sdk_manifest(&text)?),
             path => (

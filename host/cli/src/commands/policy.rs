@@ -87,7 +87,7 @@ pub(crate) fn run(args: Args, config: &Config, output: Output) -> anyhow::Result
         Action::Load { policy, settings, no_settings, shadow, live } => {
             let upload = match (no_settings, policy.as_deref()) {
                 (true, None) => Upload::Settings(None),
-                (true, policy) => Upload::Candidate(Candidate::new(source::component(policy)?, None)),
+                (true, policy) => Upload::Candidate(Candidate::new(source::component(policy, config)?, None)),
                 (false, policy) => upload(policy, settings.as_deref(), config)?,
             };
             (if shadow { Command::Shadow(upload) } else { Command::Load(upload) }, live.reapply)
@@ -125,7 +125,7 @@ fn upload(policy: Option<&Path>, settings: Option<&Path>, config: &Config) -> an
         (None, Some(path)) => Upload::Settings(Some(source::read_settings(path)?)),
         // The configured settings are another policy's.
         (Some(path), None) if path == "builtin" && config.policy.is_some() => {
-            Upload::Successor(Candidate::new(source::component(None)?, None))
+            Upload::Successor(Candidate::new(source::component(None, config)?, None))
         }
         (Some(path), None) if source::own_settings(path).is_none() => {
             Upload::Successor(source::read(policy, None, config)?)

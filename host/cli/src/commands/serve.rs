@@ -1,5 +1,4 @@
 use anyhow::Context;
-use arpeggio_engine::SignedFile;
 use arpeggio_server::{Configured, Edits, Server};
 use serde_json::json;
 use tracing::level_filters::LevelFilter;
@@ -54,18 +53,11 @@ pub(crate) fn run(config: &Config, output: Output) -> anyhow::Result<Status> {
 }
 
 fn configured(config: &Config) -> Configured {
-    let policy = config
-        .policy
-        .as_ref()
-        .map(|path| if path.is_dir() { path.join("settings.toml") } else { path.clone() });
-    let files = policy
-        .iter()
-        .chain(&config.settings)
-        .flat_map(|file| [SignedFile::signature_path(file), file.clone()]);
-    let (files, at_start) = (files.collect(), config.clone());
-    let configured = Configured::new(files, move || {
-        source::read(None, None, &at_start).map_err(|error| format!("{error:#}"))
-    });
+    let (for_files, at_start) = (config.clone(), config.clone());
+    let configured = Configured::new(
+        move || source::watched_files(&for_files),
+        move || source::read(None, None, &at_start).map_err(|error| format!("{error:#}")),
+    );
     let (Some(path), at_start) = (config.path.clone(), config.clone()) else { return configured };
     configured.with_edits(path.clone(), move || {
         let now = Config::read(Some(&path)).map_err(|error| error.to_string())?;

@@ -15,8 +15,10 @@ use minisign::{KeyPair, SecretKey};
 use serde_json::json;
 
 use crate::{
+    compile,
     config::Config,
     output::{Output, Status},
+    source,
 };
 
 const SECRET_KEY_BYTES: usize = 158;
@@ -32,6 +34,8 @@ pub(crate) struct Keygen {
 }
 
 /// Sign components and settings; each signature goes to FILE.minisig
+///
+/// A policy's folder is built first, and its component and settings are signed.
 ///
 /// An encrypted key's password comes from ARPEGGIO_KEY_PASSWORD, or else from the terminal.
 #[derive(clap::Args)]
@@ -86,12 +90,17 @@ pub(crate) fn keygen(args: &Keygen, output: Output) -> anyhow::Result<Status> {
     )
 }
 
-pub(crate) fn sign(args: &Sign, output: Output) -> anyhow::Result<Status> {
+pub(crate) fn sign(args: &Sign, config: &Config, output: Output) -> anyhow::Result<Status> {
     let key = secret_key(&args.key)?;
+    let mut paths = Vec::new();
+    for path in &args.files {
+        paths.push(if path.is_dir() { compile::build(path, config)?.write(path)? } else { path.clone() });
+        paths.extend(source::own_settings(path));
+    }
     // All are read first, so that a wrong name signs nothing.
-    let files: Vec<SignedFile> = args.files.iter().map(|path| read(path)).collect::<Result<_, _>>()?;
+    let files: Vec<SignedFile> = paths.iter().map(|path| read(path)).collect::<Result<_, _>>()?;
     let mut signatures = Vec::new();
-    for (path, file) in args.files.iter().zip(files) {
+    for (path, file) in paths.iter().zip(files) {
         let (signature, path) = (
             minisign::sign(None, &key, file.bytes.as_slice(), None, None)?,
             SignedFile::signature_path(path),
@@ -113,8 +122,12 @@ pub(crate) fn verify(args: &Verify, config: &Config, output: Output) -> anyhow::
     ensure!(!keys.is_empty(), "no key is trusted; give --key, or a --config with `trust.keys`");
 
     let (mut lines, mut files, mut status) = (Vec::new(), Vec::new(), Status::Done);
+    let mut signed = Vec::new();
     for path in &args.files {
-        let file = read(path)?;
+        signed.push(if path.is_dir() { source::component(Some(path), config)? } else { read(path)? });
+        signed.extend(source::own_settings(path).as_deref().map(read).transpose()?);
+    }
+    for file in signed {
         let problem = file.verify(&keys).err().map(|distrust| distrust.to_string());
         if problem.is_some() {
             status = Status::Found;

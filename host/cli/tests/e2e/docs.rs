@@ -37,7 +37,7 @@ fn follow(page: &str) {
         for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
             match path.extension().and_then(|extension| extension.to_str()) {
                 _ if path.is_dir() => folders.push(path),
-                Some("json" | "toml") => drop(
+                Some("csv" | "json" | "toml") => drop(
                     scratch.write(path.strip_prefix(root()).unwrap().to_str().unwrap(), localised(&path)),
                 ),
                 _ => {}

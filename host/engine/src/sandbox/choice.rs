@@ -22,18 +22,25 @@ pub(crate) struct Ran<A> {
     pub(crate) policy: Arc<PolicyInfo>,
 }
 
+/// What only tests and `arpeggio test` ask for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tools {
+    pub(crate) avoids_direct_calls: bool,
+    pub(crate) reads_panics: bool,
+}
+
 impl Sandbox {
-    /// `objection` keeps it from being called directly, whatever its shape.
     pub(crate) fn new(
         runtimes: &Runtimes,
         component: &[u8],
         config: &Config,
-        objection: Option<&'static str>,
+        tools: Tools,
     ) -> Result<Self, LoadError> {
+        let objection = tools.avoids_direct_calls.then_some("it was asked for");
         let objection =
             (config.isolation == Isolation::Reuse).then_some("`engine.isolation` is `reuse`").or(objection);
         let core = objection.map_or_else(|| Core::of(component), |objection| Err(objection.into()));
-        match core.and_then(|core| Direct::new(&runtimes.direct, core, config.limits)) {
+        match core.and_then(|core| Direct::new(&runtimes.direct, core, config.limits, tools.reads_panics)) {
             Ok(direct) => Ok(Self::Direct(direct.into())),
             Err(unusual) => {
                 let runtime = runtimes.components(config).map_err(LoadError::invalid)?;

@@ -39,6 +39,7 @@ pub(crate) struct Direct {
     pub(super) core: Core,
     image: Image,
     limits: Limits,
+    reads_panics: bool,
     seats: Box<[Seat]>,
 }
 
@@ -70,10 +71,21 @@ thread_local! {
 }
 
 impl Direct {
-    pub(super) fn new(runtime: &wasmtime::Engine, core: Core, limits: Limits) -> Result<Self, Unusual> {
+    pub(super) fn new(
+        runtime: &wasmtime::Engine,
+        core: Core,
+        limits: Limits,
+        reads_panics: bool,
+    ) -> Result<Self, Unusual> {
         let image = Image::new(runtime, &core.module, bytes(limits.memory_kib))?;
         let seats = SEATS_PER_CORE * std::thread::available_parallelism().map_or(1, NonZero::get);
-        Ok(Self { core, image, limits, seats: std::iter::repeat_with(Seat::default).take(seats).collect() })
+        Ok(Self {
+            core,
+            image,
+            limits,
+            reads_panics,
+            seats: std::iter::repeat_with(Seat::default).take(seats).collect(),
+        })
     }
 
     pub(super) fn memory(&self) -> &[u8] {
@@ -93,7 +105,10 @@ impl Direct {
         };
         // It goes back only once it is reset.
         let mut worker = seat.take().map_or_else(start, Ok)?;
-        let answer = worker.call(call, self.limits).map_err(Fault::from);
+        let answer = worker.call(call, self.limits).map_err(|error| match error.into() {
+            Fault::Panic if self.reads_panics => worker.last_words().map_or(Fault::Panic, Fault::Trap),
+            fault => fault,
+        });
         let fuel = self.limits.fuel.saturating_sub(worker.instance.store.get_fuel().unwrap_or(0));
         let policy = worker.policy.clone();
         // A trap can come between a write and its mark.
@@ -143,6 +158,14 @@ impl Seat {
 }
 
 impl Worker {
+    /// What the SDK's panic hook has left, in a build that has the hook.
+    #[cold]
+    fn last_words(&self) -> Option<String> {
+        let memory = String::from_utf8_lossy(self.instance.memory.data(&self.instance.store));
+        let message = memory.split_once("ARPEGGIO:PANIC: at ")?.1.split('\0').next()?;
+        Some(format!("it panicked at {}", arpeggio_text::one_line(message, 400)))
+    }
+
     /// The same calls, in the same order, as the component runtime makes.
     fn call<C: Call>(&mut self, call: &C, limits: Limits) -> Result<C::Answer> {
         let Self { instance, functions, blocks, .. } = self;

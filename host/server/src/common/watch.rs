@@ -25,7 +25,8 @@ type Stamp = (u64, u64, u64, i64, i64);
 
 #[derive(Clone)]
 pub(crate) struct Watch {
-    files: Arc<[PathBuf]>,
+    /// Asked at each look, since a file may name others.
+    files: Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>,
     writers: Arc<Mutex<Writers>>,
     used: Vec<Option<Stamp>>,
     seen: Vec<Option<Stamp>>,
@@ -35,19 +36,23 @@ pub(crate) struct Watch {
 impl Watch {
     /// Call it before the files are first read, so that no change can slip in between.
     pub(crate) fn new(files: Vec<PathBuf>) -> Self {
+        Self::of_changing(move || files.clone())
+    }
+
+    pub(crate) fn of_changing(files: impl Fn() -> Vec<PathBuf> + Send + Sync + 'static) -> Self {
         let writers = Arc::default();
-        let (seen, _) = look(&files, &writers);
-        Self { files: files.into(), writers, used: seen.clone(), seen, still_for: 0 }
+        let (seen, _) = look(&files(), &writers);
+        Self { files: Arc::new(files), writers, used: seen.clone(), seen, still_for: 0 }
     }
 
     /// Whether they have changed, and nobody seems to be writing them any more.
     pub(crate) async fn has_changed(&mut self) -> bool {
-        if self.files.is_empty() {
+        if self.seen.is_empty() {
             return false;
         }
         // A file system that hangs must not take a thread that serves requests with it.
         let (files, writers) = (self.files.clone(), self.writers.clone());
-        let Ok((now, is_open)) = tokio::task::spawn_blocking(move || look(&files, &writers)).await else {
+        let Ok((now, is_open)) = tokio::task::spawn_blocking(move || look(&files(), &writers)).await else {
             return false;
         };
         self.still_for = if now == self.seen { self.still_for.saturating_add(1) } else { 0 };

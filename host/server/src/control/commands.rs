@@ -23,7 +23,15 @@ impl Control {
         let (deployment, state, mut warnings) = (&self.deployment, &self.deployment.state, Vec::new());
         // So that a rollback undoes the last load on any replica, and a status shows it.
         state.exchange_named().await;
-        deployment.adopt_stored().await;
+        if matches!(request.command, Command::Rollback) {
+            deployment.gate.call_off();
+        }
+        // Neither a status nor a switch waits for a proof.
+        if !(deployment.gate.is_proving()
+            && matches!(request.command, Command::Status | Command::Switch { .. }))
+        {
+            deployment.adopt_stored().await;
+        }
         match request.command {
             Command::Status => {}
             Command::Load(Upload::Configured) => deployment.reload(Reason::Asked).await?,

@@ -23,12 +23,12 @@ pub struct Edits {
 }
 
 impl Configured {
-    /// `read` gives the policy as it is now, and `files` are those to watch.
+    /// `read` gives the policy as it is now, and `files` those to watch.
     pub fn new(
-        files: Vec<PathBuf>,
+        files: impl Fn() -> Vec<PathBuf> + Send + Sync + 'static,
         read: impl Fn() -> Result<Candidate, String> + Send + Sync + 'static,
     ) -> Self {
-        Self { files: Watch::new(files), read: Arc::new(read), edits: None }
+        Self { files: Watch::of_changing(files), read: Arc::new(read), edits: None }
     }
 
     /// The same for the configuration.

@@ -12,13 +12,15 @@ pub(super) struct Deployed {
     pub(super) candidate: Arc<Candidate>,
     pub(super) policy: Policy,
     pub(super) since: u64,
+    /// By this PCF, or by the one that stored it.
+    pub(super) is_proved: bool,
 }
 
 impl Deployed {
     pub(super) fn load(candidate: Candidate, loader: &Loader) -> Result<Self, String> {
         let policy = loader.admit(&candidate).map_err(|error| format!("{candidate} {error}"))?;
         policy.warnings().iter().for_each(|warning| warn!(policy = %policy.info(), "{warning}"));
-        Ok(Self { candidate: Arc::new(candidate), policy, since: now() })
+        Ok(Self { candidate: Arc::new(candidate), policy, since: now(), is_proved: false })
     }
 
     /// A policy names itself only once it is loaded, so this may take two tries.

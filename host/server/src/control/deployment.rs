@@ -10,11 +10,12 @@ use super::{
     Configured,
     admin::{PolicyStatus, ShadowStatus, Upload},
     deployed::Deployed,
+    gate::Gate,
 };
 use crate::{
     StartError,
     common::now,
-    config::Rollback,
+    config::{Config, Rollback},
     deciding::{Observed, Shadow},
     state::State,
     telemetry::Metrics,
@@ -30,8 +31,9 @@ pub(crate) struct Deployment {
     pub(super) state: Arc<State>,
     metrics: Arc<Metrics>,
     terms: Rollback,
+    pub(super) gate: Gate,
     /// Held from reading a candidate to activating it, so that changes land in the order asked.
-    pub(super) changing: tokio::sync::Mutex<()>,
+    pub(super) changing: Arc<tokio::sync::Mutex<()>>,
     /// Mirrors the engine, with where each policy came from.
     pub(super) lineup: Mutex<Lineup>,
 }
@@ -128,6 +130,19 @@ impl Lineup {
         !configured.has_settings() && !had_none && self.active.has_settings()
     }
 
+    /// Whether the configured files are as they were, and if so notes that they can be read. What they
+    /// say may have been rolled back or replaced since, and must not return by itself.
+    fn has_seen(&mut self, fingerprint: Option<&String>) -> bool {
+        let is_known =
+            fingerprint.is_some() && [self.files.as_ref(), self.configured.as_ref()].contains(&fingerprint);
+        if is_known {
+            let is_outdated = fingerprint.is_some_and(|own| self.outdated.contains(own));
+            self.refusal.take_if(|_| !is_outdated);
+            self.files = fingerprint.cloned();
+        }
+        is_known
+    }
+
     pub(super) fn reconfigure(&mut self, fingerprint: Option<String>) {
         self.outdated.extend(std::mem::replace(&mut self.configured, fingerprint));
         self.outdated.retain(|old| Some(old) != self.configured.as_ref());
@@ -136,14 +151,15 @@ impl Lineup {
 }
 
 impl Deployment {
-    pub(crate) fn new(first: First, state: Arc<State>, metrics: Arc<Metrics>, terms: Rollback) -> Self {
+    pub(crate) fn new(first: First, state: Arc<State>, metrics: Arc<Metrics>, config: &Config) -> Self {
         let (First { configured, lineup }, observed) = (first, state.pcf.decider().clone());
         Self {
             configured,
             observed,
             state,
             metrics,
-            terms,
+            terms: config.rollback,
+            gate: Gate::new(config.requires_proof),
             changing: Default::default(),
             lineup: lineup.into(),
         }
@@ -206,7 +222,7 @@ impl Deployment {
     /// Admits a candidate and makes it active. A refusal changes nothing.
     pub(super) async fn load(&self, upload: Upload) -> Result<(), String> {
         let _changing = self.changing.lock().await;
-        self.activate(self.admit(upload).await?);
+        self.activate(self.proved(self.admit(upload).await?).await?);
         Ok(())
     }
 
@@ -214,19 +230,13 @@ impl Deployment {
     pub(super) async fn reload(&self, reason: Reason) -> Result<(), String> {
         let _changing = self.changing.lock().await;
         let admitted = self.admit(Upload::Configured).await;
-        let mut lineup = self.lineup.lock();
         let fingerprint = admitted.as_ref().ok().map(Deployed::fingerprint);
-        // What they say may have been rolled back or replaced since, and must not return by itself.
-        if reason == Reason::Touched
-            && fingerprint.is_some()
-            && [&lineup.files, &lineup.configured].contains(&&fingerprint)
-        {
+        if reason == Reason::Touched && self.lineup.lock().has_seen(fingerprint.as_ref()) {
             info!("the configured policy is unchanged");
-            let is_outdated = fingerprint.as_ref().is_some_and(|own| lineup.outdated.contains(own));
-            lineup.refusal.take_if(|_| !is_outdated);
-            lineup.files = fingerprint;
             return Ok(());
         }
+        let admitted = async { self.proved(admitted?).await }.await;
+        let mut lineup = self.lineup.lock();
         lineup.refusal = admitted.as_ref().err().map(|problem| not_active(problem));
         let deployed = admitted?;
         if reason == Reason::Touched && lineup.would_lose_settings(&deployed) {
@@ -248,7 +258,7 @@ impl Deployment {
     /// Admits a candidate and runs it beside the active policy, in place of any other that does.
     pub(super) async fn shadow(&self, upload: Upload) -> Result<(), String> {
         let _changing = self.changing.lock().await;
-        let deployed = self.admit(upload).await?;
+        let deployed = self.proved(self.admit(upload).await?).await?;
         info!(policy = %deployed.policy.info(), "shadowing");
         let shadow = Shadow::start(deployed.policy.clone(), self.metrics.clone());
         self.observed
@@ -328,6 +338,12 @@ impl Deployment {
             Deployed::load(candidate, &loader)
         });
         admitted.await.unwrap_or_else(|error| Err(error.to_string())).map_err(|problem| self.refuse(problem))
+    }
+
+    async fn proved(&self, deployed: Deployed) -> Result<Deployed, String> {
+        let proved = self.gate.pass(deployed).await.map_err(|problem| self.refuse(problem))?;
+        // Its probation begins now.
+        Ok(Deployed { since: now(), ..proved })
     }
 
     fn refuse(&self, problem: String) -> String {

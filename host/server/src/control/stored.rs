@@ -36,6 +36,8 @@ struct Kept {
     component: Option<SignedFile>,
     settings: Option<SignedFile>,
     since: u64,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_proved: bool,
 }
 
 impl Deployment {
@@ -65,6 +67,12 @@ impl Deployment {
         // Only a map key that is no string could fail, and it has none.
         let json = lineup.stored.insert(serde_json::to_vec(&stored).unwrap_or_default().into());
         self.state.named.put_policies(json.clone());
+    }
+
+    /// The store's active policy, and the fingerprint of the files that were configured beside it.
+    pub(super) fn stored_if_proved(&self) -> Option<(Option<String>, Candidate)> {
+        let stored: Stored = serde_json::from_slice(&self.state.named.policies()?).ok()?;
+        stored.active.is_proved.then(|| (stored.configured, stored.active.candidate()))
     }
 
     /// Makes the stored policies ours, if the store has been read and they are not yet.
@@ -123,7 +131,7 @@ impl Deployment {
         let (active, previous) = match takes_over {
             true if stored.active.candidate() == *own.candidate => (own, stored.previous),
             true => (own, Some(stored.active)),
-            false => (self.revive(stored.active).await?, stored.previous),
+            false => (self.gate.pass(self.revive(stored.active).await?).await?, stored.previous),
         };
         let proven =
             OptionFuture::from(stored.proven.map(|kept| self.revive(kept))).await.and_then(Result::ok);
@@ -174,14 +182,19 @@ impl Deployment {
             Some(known) => known,
             None => self.admit(Upload::Candidate(candidate)).await?,
         };
-        Ok(Deployed { since: kept.since, ..deployed })
+        Ok(Deployed { since: kept.since, is_proved: kept.is_proved || deployed.is_proved, ..deployed })
     }
 }
 
 impl Kept {
     fn of(deployed: &Deployed) -> Self {
         let Candidate { component, settings, .. } = Candidate::clone(&deployed.candidate);
-        Self { component: (!deployed.is_builtin()).then_some(component), settings, since: deployed.since }
+        Self {
+            component: (!deployed.is_builtin()).then_some(component),
+            settings,
+            since: deployed.since,
+            is_proved: deployed.is_proved,
+        }
     }
 
     fn candidate(&self) -> Candidate {
