@@ -18,6 +18,7 @@ use crate::{
     },
     mix::{self, Arps, Call},
     peers::{Cedar, Regorus},
+    policies::{areas, built},
     timing::{Contender, interleaved, quantile},
 };
 
@@ -107,31 +108,14 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
     ];
     figures.extend(two_threads(&fresh, &calls));
 
-    let built =
-        |name| std::fs::read(format!("{}/../../policies/{name}/{name}.wasm", env!("CARGO_MANIFEST_DIR")));
-    let (Ok(disaster), Ok(minimal)) = (built("disaster"), built("minimal")) else {
-        eprintln!("two more figures need `arpeggio build policies/disaster` and `policies/minimal`");
+    let (Ok(disaster), Ok(minimal)) = (built("policies/disaster"), built("policies/minimal")) else {
+        eprintln!("three more figures need `arpeggio build policies/disaster` and `policies/minimal`");
         return Ok(figures);
     };
-    let with_areas = |count: u32| {
-        let areas: Vec<String> = (0..count).map(|tac| format!("001-01-{tac:06x}")).collect();
-        let engine = engine(Isolation::Fresh, &disaster, &format!("areas = {areas:?}"))?;
+    let with_areas = |count| {
+        let engine = engine(Isolation::Fresh, &disaster, &areas(count))?;
         engine.set_switch("disaster", true)?;
         anyhow::Ok(engine)
-    };
-    let slower = |key, label, engines: [&Engine; 2], bound| {
-        let calls = &calls;
-        let mut contenders =
-            engines.map(|engine| Box::new(move |i| decide(engine, at(calls, i)?)) as Contender);
-        let times = interleaved(&mut contenders, calls.len());
-        let (one, other) = (*at(&times, 0)?, *at(&times, 1)?);
-        anyhow::Ok(Figure {
-            key,
-            label,
-            value: one / other,
-            target: AtMost(bound),
-            detail: format!("{:.1} and {:.1} µs", one / 1e3, other / 1e3),
-        })
     };
     figures.push(slower(
         "areas_1000_vs_1",
@@ -158,6 +142,24 @@ pub(crate) fn figures(medians: &Medians) -> Result<Vec<Figure>> {
         1.0,
     )?);
     Ok(figures)
+}
+
+/// The first engine's time for the mix, over the second's.
+pub(crate) fn slower(
+    key: &'static str,
+    label: &'static str,
+    engines: [&Engine; 2],
+    bound: f64,
+) -> Result<Figure> {
+    let calls = &mix::calls();
+    let mut contenders = engines.map(|engine| Box::new(move |i| decide(engine, at(calls, i)?)) as Contender);
+    for decide in &mut contenders {
+        (0..calls.len()).try_for_each(|index| decide(index).map(drop))?;
+    }
+    let times = interleaved(&mut contenders, calls.len());
+    let (one, other) = (*at(&times, 0)?, *at(&times, 1)?);
+    let detail = format!("{:.2} and {:.2} µs", one / 1e3, other / 1e3);
+    Ok(Figure { key, label, value: one / other, target: AtMost(bound), detail })
 }
 
 fn two_threads(engine: &Engine, calls: &[Call]) -> [Figure; 2] {

@@ -7,9 +7,12 @@ mod mix;
 mod outage;
 mod overload;
 mod peers;
+mod policies;
+mod proofs;
 mod scale;
 mod serving;
 mod sessions;
+mod tables;
 mod timing;
 
 use anyhow::{Result, bail};
@@ -21,7 +24,7 @@ use self::figure::{Figure, Target};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: &[&str] = &["engine", "serving", "overload", "outage", "sessions", "scale"];
+const PARTS: &[&str] = &["engine", "tables", "proofs", "serving", "overload", "outage", "sessions", "scale"];
 
 fn main() -> Result<()> {
     let (mut as_json, mut parts, mut earlier) = (false, Vec::new(), None);
@@ -44,6 +47,8 @@ fn main() -> Result<()> {
     let mut figures = if has_engine { engine::figures(&medians)? } else { Vec::new() };
     for part in parts {
         match part {
+            "tables" => figures.extend(tables::figures()?),
+            "proofs" => figures.extend(proofs::figures()?),
             "serving" => figures.extend(serving::figures()?),
             "overload" => figures.extend(overload::figures()?),
             "outage" => figures.extend(outage::figures()?),
