@@ -19,8 +19,13 @@ pub const MAX_BYTES: usize = 7 << 20;
 
 /// `None` if the table is too large.
 pub fn with(table: &Table) -> Option<Vec<u8>> {
+    embedded(EMPTY, table)
+}
+
+/// The same, in another build of `policies/rules`.
+pub fn embedded(empty: &[u8], table: &Table) -> Option<Vec<u8>> {
     let data = postcard::to_allocvec(table).ok().filter(|data| data.len() <= MAX_BYTES)?;
-    edit(EMPTY, |id, section| if id == MODULE_SECTION { embed(section, &data) } else { Some(section.into()) })
+    edit(empty, |id, section| if id == MODULE_SECTION { embed(section, &data) } else { Some(section.into()) })
 }
 
 /// The table of a component that was made by [`with`].

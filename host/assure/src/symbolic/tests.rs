@@ -139,7 +139,7 @@ fn compare(logic: &Logic, engine: &Engine, wasm: &[u8], random: &mut fastrand::R
             for at in changed.take(2000) {
                 assert_eq!(
                     number(state.memory.load(&values, at as u64, 1), &state.path),
-                    memory[at].into(),
+                    u64::from(memory[at]),
                     "`{name}` at {at}"
                 );
             }

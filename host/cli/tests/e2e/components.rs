@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use arpeggio_engine::{BUILTIN, Config, DecidedBy, Limits, Policy, model::*};
+use arpeggio_rules::component;
 use proptest::prelude::*;
 
 use crate::{
@@ -46,21 +47,27 @@ fn the_built_in_policy_decides_as_a_fresh_build_of_its_source() {
 }
 
 #[test]
+fn the_shipped_interpreter_of_tables_decides_as_a_fresh_build_of_its_source() {
+    let (shipped, empty) = (build("examples/disaster"), build("policies/rules"));
+    let fresh = component::embedded(&empty, &component::table_of(&shipped).unwrap()).unwrap();
+    let [shipped, fresh] = [shipped, fresh].map(|wasm| load(Config::default(), &wasm, "").unwrap());
+    decide_alike(&shipped, &fresh, "run scripts/rebuild-builtin");
+}
+
+#[test]
 #[ignore = "needs cargo-component, which .ci/run installs"]
 fn cargo_component_builds_policies_that_decide_the_same() {
-    for folder in std::fs::read_dir(root().join("policies")).unwrap() {
-        let name = folder.unwrap().file_name().into_string().unwrap();
+    for name in ["disaster", "emergency", "minimal"] {
         let mut cargo = Command::new("cargo");
         cargo.args(["component", "build", "--release", "--target", "wasm32-unknown-unknown"]);
-        run(cargo.current_dir(root().join("policies").join(&name)).env("CARGO_TARGET_DIR", target()))
-            .exits(0);
+        run(cargo.current_dir(root().join("policies").join(name)).env("CARGO_TARGET_DIR", target())).exits(0);
 
         let theirs =
             std::fs::read(target().join(format!("wasm32-unknown-unknown/release/{name}.wasm"))).unwrap();
         let ours = build(&format!("policies/{name}"));
         let [ours, theirs] =
-            [ours, theirs].map(|wasm| load(Config::default(), &wasm, &shipped_settings(&name)).unwrap());
-        decide_alike(&ours, &theirs, &name);
+            [ours, theirs].map(|wasm| load(Config::default(), &wasm, &shipped_settings(name)).unwrap());
+        decide_alike(&ours, &theirs, name);
     }
 }
 

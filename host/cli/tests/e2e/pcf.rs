@@ -23,5 +23,6 @@ mod restart;
 pub(crate) mod schema;
 mod security;
 mod sessions;
+mod tables;
 mod under_load;
 mod watching;
