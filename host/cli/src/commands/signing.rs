@@ -40,6 +40,7 @@ pub(crate) struct Keygen {
 /// An encrypted key's password comes from ARPEGGIO_KEY_PASSWORD, or else from the terminal.
 #[derive(clap::Args)]
 pub(crate) struct Sign {
+    /// A file, or a policy's folder
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -51,6 +52,7 @@ pub(crate) struct Sign {
 /// Check that files are signed by a trusted key and unchanged
 #[derive(clap::Args)]
 pub(crate) struct Verify {
+    /// A file, or a policy's folder
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 

@@ -62,7 +62,7 @@ fn has_its_rules(first: &Pcf, asked: &Pcf, session: &str) {
 }
 
 fn survive(mut fleet: Fleet, mut blows: Vec<Blow>) {
-    let seed = std::env::var("ARPEGGIO_SEEDS").map_or(1, |seed| seed.parse().unwrap());
+    let seed = std::env::var("ARPEGGIO_SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut pcfs = [(); 2].map(|()| replica_at(&fleet.url, 2000, "cache_sessions = 1000"));
     let mut calls = Calls { random: fastrand::Rng::with_seed(seed), made: 0, live: Vec::new() };
     calls.random.shuffle(&mut blows);
