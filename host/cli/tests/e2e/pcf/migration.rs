@@ -72,6 +72,15 @@ fn a_redis_of_format_1_migrates_whole_even_if_that_is_killed() {
     assert_eq!(left(), 0);
 }
 
+/// These were written with the clock in 2096, so that their sessions do not go idle as they age.
+#[test]
+fn a_file_and_a_redis_of_format_2_open_whole() {
+    let scratch = Scratch::new();
+    scratch.write("arpeggio.db", fixture("store-2.db"));
+    has_all_of(&Pcf::start_in(scratch, UNSENT), "store-2.json", 0, 2);
+    has_all_of(&on(&redis_with("store-2.rdb")), "store-2.redis.json", 0, 2);
+}
+
 #[test]
 fn a_later_format_is_left_as_it_is() {
     let redis = Redis::start();
