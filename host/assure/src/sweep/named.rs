@@ -1,8 +1,9 @@
-//! The networks, areas and other values that a policy's settings name, told apart by their form.
+//! The networks, areas and other values that a policy's settings or its rule table name.
 
 use std::collections::BTreeSet;
 
-use arpeggio_engine::{Settings, model::*};
+use arpeggio_engine::{Policy, Settings, model::*};
+use arpeggio_rules::{Fact, Set, Table, component, key};
 use serde_json::Value;
 
 /// Of one kind of value whose form is known.
@@ -24,14 +25,43 @@ pub(super) struct Named {
 }
 
 impl Named {
-    pub(super) fn in_settings<'a>(all: impl Iterator<Item = &'a Settings>) -> Self {
+    pub(super) fn by(policies: &[(&Policy, Settings)]) -> Self {
         let mut named = Self::default();
-        for settings in all {
+        for (policy, settings) in policies {
             named.visit(&serde_json::from_str(settings.json()).unwrap_or_default());
+            if let Some(table) = policy.core().ok().and_then(|(_, memory)| component::table_in(memory)) {
+                named.visit_table(&table);
+            }
         }
         named
     }
 
+    fn visit_table(&mut self, table: &Table) {
+        let tests = table.rules.iter().flat_map(|rule| &rule.when.tests);
+        for (fact, set) in BTreeSet::from_iter(tests.map(|test| (test.fact, test.set))) {
+            table.sets.get(set).into_iter().for_each(|set| self.visit_set(fact, set));
+        }
+    }
+
+    /// A range is tried at both its ends.
+    fn visit_set(&mut self, fact: Fact, set: &Set) {
+        let ends = set.ranges().flat_map(|range| BTreeSet::from(<[u64; 2]>::from(range.into_inner())));
+        for end in ends {
+            self.left_out += match fact {
+                Fact::ServingPlmn => add(&mut self.plmns, key::to_plmn(end), MOST),
+                Fact::Tai => add(&mut self.areas, key::to_tai(end), MOST),
+                Fact::Cell => add(&mut self.cells, key::to_cell(end), MOST),
+                Fact::Slice => add(&mut self.slices, key::to_slice(end), MOST),
+                _ => 0,
+            };
+        }
+        for (text, _) in set.texts() {
+            // A URN's sub-services are listed as a prefix that ends in a dot.
+            self.visit(&String::from_utf8_lossy(&text).trim_end_matches('.').into());
+        }
+    }
+
+    /// Tells values apart by their form.
     fn visit(&mut self, value: &Value) {
         match value {
             Value::String(text) if !self.take(text) => {

@@ -25,18 +25,18 @@ pub struct Section {
 
 pub struct Sweep {
     pub sections: Vec<Section>,
-    /// Values in the settings that there was no room for.
+    /// Values in the settings or the table that there was no room for.
     pub left_out: usize,
 }
 
 impl Sweep {
-    /// Covers the switches and settings of all of `policies`.
+    /// Covers the switches, settings and rule tables of all of `policies`.
     pub fn new(
         policies: &[(&Policy, Settings)],
         config: &Config,
         thorough: bool,
     ) -> Result<Self, ValueError> {
-        let named = Named::in_settings(policies.iter().map(|(_, settings)| settings));
+        let named = Named::by(policies);
         let switches = Switches::new(policies.iter().flat_map(|(policy, _)| policy.info().switches.iter()))?;
         let section = |(title, axes): (_, Vec<Axis>)| {
             let points = points(&axes, if thorough { THOROUGH_BUDGET } else { BUDGET });

@@ -130,8 +130,7 @@ fn examine(
     }
     let mut warnings = watch.warnings(fuel_limit);
     let is_swept_only = proof.status == proof::Status::Unknown && sweep.left_out > 0;
-    warnings
-        .extend(is_swept_only.then(|| format!("{} values in the settings were not tried", sweep.left_out)));
+    warnings.extend(is_swept_only.then(|| format!("{} listed values were not tried", sweep.left_out)));
     Ok(Findings {
         proof,
         requests: sweep.requests(),

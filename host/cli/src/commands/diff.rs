@@ -113,7 +113,7 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
             let flags = proving::flags(Some(&args.new), args.new_settings.as_deref(), config.path.as_deref());
             let findings = compare(&sweep, [&old, &new], &args.patience, start, &flags);
             if sweep.left_out > 0 && !findings.proof.complete {
-                output.warn(format_args!("{} values in the settings were not tried", sweep.left_out));
+                output.warn(format_args!("{} listed values were not tried", sweep.left_out));
             }
             output.print(&findings, describe(&heading, &findings)?)?;
             findings.changed > 0

@@ -19,7 +19,7 @@ fn commands(page: &str) -> Vec<(String, Vec<&str>)> {
         Some(first) if first.contains("<<") => {
             command.lines().last() != first.rsplit("<<").next().map(|end| end.trim_matches('\''))
         }
-        _ => command.ends_with(['\\', '|']) || command.contains("'{") && !command.contains("}'"),
+        _ => command.ends_with(['\\', '|']) || command.matches('\'').count() % 2 == 1,
     };
     let mut commands: Vec<(String, Vec<&str>)> = Vec::new();
     for block in page.split("```console\n").skip(1) {

@@ -142,7 +142,7 @@ fn a_property_is_proved_or_refuted_by_a_case_that_can_be_pasted() {
     assert_eq!(broken["proof"]["status"], "refuted");
     let case = broken["reproduce"]["case"].as_str().unwrap();
     has(case, &["imsi-26207"]);
-    let pasted = scratch.write("pasted.toml", format!("{case}\nexpect.reason = ''"));
+    let pasted = scratch.write("pasted.toml", format!("[[case]]\nname = 'x'\n{case}\nexpect.reason = ''"));
     arpeggio(["test", "builtin", "--cases", &pasted, "--settings", &scratch.path("s.toml")]).exits(0);
 }
 

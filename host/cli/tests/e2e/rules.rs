@@ -75,6 +75,12 @@ fn disaster_as_a_table_is_proved_to_decide_as_its_code() {
 }
 
 #[test]
+fn the_sweep_tries_what_a_table_names() {
+    let found = arpeggio(["check", "examples/flood", PATIENT, "--json"]).json();
+    has(&found["tables"][0].to_string(), &["001-01-00002b", "imsi-00101777…", "TEMPORARILY_NOT_AUTHORIZED"]);
+}
+
+#[test]
 fn check_names_the_rules_that_never_decide() {
     let scratch = Scratch::new();
     let rule =

@@ -4,27 +4,35 @@ use std::{fs, process::Command};
 
 use serde_json::{Value, json};
 
-use crate::support::{Scratch, arpeggio, has, root, run};
+use crate::{
+    proof::PATIENT,
+    support::{Scratch, arpeggio, has, root, run},
+};
 
 /// With single spaces, so that the width of columns does not matter.
 fn squeezed(text: &str) -> String {
     text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
 }
 
+/// What `diff` prints, with each paragraph on one line.
+fn changes(args: &[&str]) -> String {
+    squeezed(&arpeggio([&["diff", PATIENT], args].concat()).exits(1).stdout.replace("\n  ", " "))
+}
+
 #[test]
 fn the_built_in_policy_passes_and_its_table_fits_a_screen() {
-    let text = squeezed(&arpeggio(["check"]).exits(0).stdout);
+    let text = arpeggio(["check", PATIENT]).exits(0).stdout;
     has(
-        &text,
+        &squeezed(&text),
         &[
             "session URN priority service caller resPrio media gets\n",
-            "emergency sos… any any any voice, text, signalling ARP 1, pre-empts, protected, free, identities\n",
+            "emergency sos… any any any voice, ARP 1, pre-empts, protected, free,\ntext, identities\n",
             "ordinary not sos MPS home, no SIM 5–8 any ARP 7, pre-empts\n",
             "ordinary roamer 9–15 as subscribed\n",
-            "a sweep and not a proof",
         ],
     );
-    assert!(text.ends_with("\npassed\n") && text.lines().count() < 50, "{text}");
+    assert!(text.starts_with("passed: proved") && text.lines().next() == text.lines().last(), "{text}");
+    assert!(text.lines().count() < 70 && text.lines().all(|line| line.chars().count() <= 120), "{text}");
 }
 
 #[test]
@@ -32,11 +40,7 @@ fn five_mistakes_in_settings_show() {
     let scratch = Scratch::new();
     let diff = |policy: &str, old: &str, new: &str| {
         let (old, new) = (scratch.write("old.toml", old), scratch.write("new.toml", new));
-        squeezed(
-            &arpeggio(["diff", policy, policy, "--old-settings", &old, "--new-settings", &new])
-                .exits(1)
-                .stdout,
-        )
+        changes(&[policy, policy, "--old-settings", &old, "--new-settings", &new])
     };
     // 1. A stray digit.
     let checked = arpeggio(["check", "--settings", &scratch.write("s.toml", "emergency_video_level = 12")])
@@ -59,9 +63,9 @@ fn five_mistakes_in_settings_show() {
             "{parts:?} in\n{changes}"
         )
     };
-    row(&["from 262-01, in 262-01", "ARP 4, pre-empts → ARP 9"]);
-    row(&["sos.ecall.automatic", "video", "ARP 1, pre-empts, protected, free, identities → ARP 2"]);
-    row(&["MPS `wps`", "ARP 8, pre-empts → ARP 9"]);
+    row(&["roaming outbound", "3–8 → 9, no longer pre-empts", "serving_plmn = \"262-01\""]);
+    row(&["urn sos.ecall or sos.ecall.*", ": 1 → 2"]);
+    row(&["3–8 → 9", "mps_id = \"wps\""]);
 
     // 5. One wrong tracking area among many.
     let areas = |last| {
@@ -72,7 +76,7 @@ fn five_mistakes_in_settings_show() {
     };
     has(
         &diff("policies/disaster", &areas(0x2a), &areas(0xa2)),
-        &["disaster 001-01-00002a none", "retry after 300 s → ARP 11"],
+        &["tracking area 001-01-00002a", "retry after 300 s → granted"],
     );
 }
 
@@ -123,13 +127,9 @@ fn five_mistakes_in_code_show() {
         ("MediaType::Audio | MediaType::Text", "MediaType::Audio"),
         ("Roaming::Outbound => partners", "Roaming::Outbound => true || partners"),
     ]);
-    let changes = squeezed(&arpeggio(["diff", "builtin", &policy]).exits(1).stdout);
     has(
-        &changes,
-        &[
-            "text ARP 1, pre-empts, protected, free, identities → ARP 2",
-            "outbound roamer 3–8 ARP 9 → as subscribed",
-        ],
+        &changes(&["builtin", &policy]),
+        &["emergency call, media TEXT", ": 1 → 2", "subscribed level 1 to 9 or none: 9 → 3–8"],
     );
 }
 

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use arpeggio_assure::proof::{self, Effort, Status};
+use arpeggio_assure::proof::{self, Effort, Failure, Status};
 use tracing::info;
 
 use super::deployed::Deployed;
@@ -52,7 +52,10 @@ impl Gate {
                 return Ok(Deployed { is_proved: true, ..deployed });
             }
             Ok(proof) => match proof.findings.first() {
-                Some(found) => format!("for {}, {}", found.request, found.by.problem().unwrap_or_default()),
+                Some(Failure { request, by, when, .. }) => {
+                    let such = if when.is_empty() { request.to_string() } else { when.join(", ") };
+                    format!("for {such}: {}", by.problem().unwrap_or_default())
+                }
                 None => proof.cause.unwrap_or_default(),
             },
             Err(error) => error.to_string(),

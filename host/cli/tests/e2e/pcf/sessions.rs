@@ -106,7 +106,7 @@ fn a_new_address_rebinds_and_ends_what_was_on_the_old_one() {
     let pcf = Pcf::start("[emergency]\ndestinations = ['192.0.2.0/24']");
     let session = pcf.open(SOS, json!({}));
     let call = pcf.open(SOS_CALL, json!({}));
-    pcf.smf.next();
+    pcf.settle(&session);
 
     let moved = json!({"repPolicyCtrlReqTriggers": ["UE_IP_CH"], "relIpv4Address": "198.51.100.121", "ipv4Address": "198.51.100.7"});
     let changes = pcf.update(&session, moved).is(200).body;

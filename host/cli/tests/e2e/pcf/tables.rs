@@ -10,9 +10,13 @@ const RULES: &str = "name = 'crews'\n[[rule]]\nname = 'x'\nwhen.supi.file = 'cre
 const FLAWED: &str =
     "name = 'flawed'\n[[rule]]\nname = 'x'\nwhen = { emergency = true, supi = 'imsi-0010155*' }\nreject = {}";
 
+/// Of a call that then ends.
 fn call_level(pcf: &Pcf) -> u64 {
-    pcf.open(CALL, json!({}));
-    level(&pcf.smf.decision())
+    let call = pcf.open(CALL, json!({}));
+    let level = level(&pcf.smf.decision());
+    pcf.delete(&call).is(204);
+    pcf.smf.next();
+    level
 }
 
 #[test]
