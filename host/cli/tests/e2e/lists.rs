@@ -30,8 +30,9 @@ fn a_list_means_the_same_however_it_was_saved() {
         "MCC\tMNC\tTAC (decimal)\n001\t01\t42\n001\t01\t256",
         "mcc,mnc,TAC (hex)\n001,01,2A\n001,01,100",
     ];
-    let encoded: [Vec<u8>; 3] =
-        [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), usual.chars().map(|latin| latin as u8).collect()];
+    let unmarked = usual.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let latin = usual.chars().map(|latin| latin as u8).collect();
+    let encoded: [Vec<u8>; 4] = [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), unmarked, latin];
     for list in texts.map(Vec::from).into_iter().chain(encoded) {
         assert!(read("tai", &list).unwrap() == clean, "{}", String::from_utf8_lossy(&list));
     }
@@ -51,6 +52,7 @@ fn a_spoilt_or_doubtful_value_is_named_by_its_row() {
         ("tai", "place,tai\nharbour,", ["row 2", "missing"]),
         ("tai", "tai,place\n001-01-00002a,\"harbour\n001-01-00002b,town", ["row 2", "never closed"]),
         ("tai", "from,to\n001-01-00002a,001-01-00002b", ["no column that is sure", "column ="]),
+        ("tai", "tai\n001-01-00002a\0", ["is not text", "CSV"]),
         ("tai", "", ["is empty", "header"]),
         ("tai", "PK\x03\x04", ["is a workbook", "CSV"]),
     ] {

@@ -22,8 +22,11 @@ pub(super) struct Row {
 impl Sheet {
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
         const DAMAGED: &str = "is not text, or is cut off; save it as CSV";
-        let zeros =
-            |offset: usize| bytes.iter().skip(offset).step_by(2).take(200).filter(|&&byte| byte == 0).count();
+        // A stray zero is damage. Many at every other place are UTF-16 without its mark.
+        let has_zeros = |offset: usize| {
+            let sample = bytes.iter().skip(offset).step_by(2).take(200);
+            4 * sample.clone().filter(|&&byte| byte == 0).count() > sample.count()
+        };
         let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
             (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect(),
             _ => None,
@@ -40,8 +43,8 @@ impl Sheet {
             [0, 0, ..] => utf32(u32::from_be_bytes),
             [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
             [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
-            _ if zeros(1) > zeros(0) => utf16(u16::from_le_bytes),
-            _ if zeros(0) > 0 => utf16(u16::from_be_bytes),
+            _ if has_zeros(1) => utf16(u16::from_le_bytes),
+            _ if has_zeros(0) => utf16(u16::from_be_bytes),
             _ => Some(str::from_utf8(bytes).map(String::from).unwrap_or_else(|_| {
                 is_legacy = true;
                 bytes.iter().copied().map(char::from).collect()
