@@ -225,9 +225,22 @@ impl Reader<'_> {
         Ok(Case { file: self.text.name().into(), line, name, request, expect: written.expect })
     }
 
-    /// `dnn = "sos"` and a foreign IMSI mean what they would in a real request.
+    /// `dnn = "sos"` and a foreign IMSI mean what they would in a real request, and an identity may
+    /// be written as in a rule.
     fn classified(&self, stated: Session) -> Session {
         let mut session = stated.clone();
+        for (identity, kinds) in
+            [(&mut session.supi, &[(15, "imsi")][..]), (&mut session.pei, &[(15, "imei"), (16, "imeisv")])]
+        {
+            if let Some(digits) = identity.as_mut().filter(|it| it.bytes().all(|byte| byte.is_ascii_digit()))
+                && let Some((_, kind)) = kinds.iter().find(|(length, _)| *length == digits.len())
+            {
+                *digits = format!("{kind}-{digits}");
+            }
+        }
+        if let Some(number) = stated.gpsi.as_ref().and_then(|it| it.strip_prefix('+')) {
+            session.gpsi = Some(format!("msisdn-{}", number.replace([' ', '-', '(', ')'], "")));
+        }
         self.network.classify(&mut session);
         session.emergency |= stated.emergency;
         if stated.roaming != Roaming::Home {

@@ -98,6 +98,10 @@ impl Property {
                 expect.free_of_charge.is_some() || expect.five_qi.is_some() || expect.identities.is_some();
             points.retain(|&point| when.tests.iter().chain(&when.component).all(|test| point.has(test.fact)));
             points.retain(|&point| point == Point::Service || !is_about_service);
+            if points.is_empty() && is_about_service {
+                let why = "`free_of_charge`, `five_qi` and `identities` are for a service";
+                return Err(place.at("expect").error(why));
+            }
             if expect == Expect::default() {
                 return Err(place
                     .at("expect")

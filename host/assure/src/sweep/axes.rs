@@ -1,6 +1,7 @@
 //! The ways in which requests differ. Tables split them in the order given here.
 
 use arpeggio_engine::{Config, MissingServUrn, model::*};
+use arpeggio_rules::Fact;
 
 use super::named::Named;
 
@@ -78,6 +79,7 @@ pub(super) fn sections(
             access(),
             slice(named),
             state(),
+            time(named),
         ]));
         axes
     };
@@ -216,6 +218,20 @@ fn state() -> Axis {
         1,
         [value("new", "", |_| {}), value("established", "", |draft| draft.arrival.established = true)],
     )
+}
+
+/// Each span of the day is tried at its start.
+fn time(named: &Named) -> Axis {
+    let usual = Arrival::default().time;
+    let at = |label: String, time| value(label, "", move |draft| draft.arrival.time = time);
+    let clock = |second: u64| format!("{:02}:{:02}", second / 3600, second / 60 % 60);
+    let spans = named.hours.iter().zip(named.hours.iter().cycle().skip(1));
+    let spans = spans.map(|(&from, &to)| {
+        at(format!("{}–{} UTC", clock(from), clock(to)), usual - usual % Fact::DAY + from)
+    });
+    let plain = named.hours.is_empty().then(|| at("usual".into(), usual));
+    let times = named.times.iter().map(|&time| at(format!("{time} s"), time));
+    axis("time", 1, plain.into_iter().chain(spans).chain(times))
 }
 
 fn urn(named: &Named) -> Axis {

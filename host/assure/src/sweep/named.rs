@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use arpeggio_engine::{Policy, Settings, model::*};
-use arpeggio_rules::{Fact, Set, Table, component, key};
+use arpeggio_rules::{Fact, Reading, Set, Table, component, key};
 use serde_json::Value;
 
 /// Of one kind of value whose form is known.
@@ -17,6 +17,9 @@ pub(super) struct Named {
     pub(super) areas: BTreeSet<Tai>,
     pub(super) cells: BTreeSet<Cell>,
     pub(super) slices: BTreeSet<Slice>,
+    /// Seconds of the day, and since 1970, at which a condition begins or ceases to hold.
+    pub(super) hours: BTreeSet<u64>,
+    pub(super) times: BTreeSet<u64>,
     pub(super) urns: BTreeSet<ServiceUrn>,
     /// Whole, or their start.
     pub(super) identities: BTreeSet<String>,
@@ -52,6 +55,15 @@ impl Named {
                 Fact::Tai => add(&mut self.areas, key::to_tai(end), MOST),
                 Fact::Cell => add(&mut self.cells, key::to_cell(end), MOST),
                 Fact::Slice => add(&mut self.slices, key::to_slice(end), MOST),
+                _ => 0,
+            };
+        }
+        let passes_midnight = [0, Fact::DAY - 1].into_iter().all(|it| set.contains(Reading::Number(it)));
+        for turn in set.ranges().flat_map(|range| [*range.start(), range.end().wrapping_add(1)]) {
+            self.left_out += match fact {
+                Fact::Hours if turn % Fact::DAY == 0 && passes_midnight => 0,
+                Fact::Hours => add(&mut self.hours, turn % Fact::DAY, MOST_WORDS),
+                Fact::Time => add(&mut self.times, turn, MOST_WORDS),
                 _ => 0,
             };
         }

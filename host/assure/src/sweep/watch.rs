@@ -1,6 +1,6 @@
 //! What `check` looks out for while it sweeps.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use arpeggio_engine::{
     Policy,
@@ -21,6 +21,8 @@ pub struct Watch<'a> {
     preemptable: Option<Place<'a>>,
     rejected: Option<Place<'a>>,
     pub most_fuel: u64,
+    /// Those of a rule table are the names of the rules that have decided.
+    pub reasons: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,11 +37,12 @@ impl<'a> Watch<'a> {
     pub fn sweep(&mut self, section: &'a Section, policy: &Policy) -> Table<Outcome> {
         let judged = section.map(|request| {
             let decision = policy.decide(request);
-            (Outcome::of(request, &decision), traffic(request), decision.fuel)
+            (Outcome::of(request, &decision), traffic(request), decision.fuel, decision.reason)
         });
-        for (index, (outcome, traffic, fuel)) in judged.iter().enumerate() {
+        for (index, (outcome, traffic, fuel, reason)) in judged.iter().enumerate() {
             self.note((section, index), outcome, *traffic);
             self.most_fuel = self.most_fuel.max(*fuel);
+            self.reasons.extend((!self.reasons.contains(&**reason)).then(|| reason.to_string()));
         }
         Table::new(section, judged.into_iter().map(|(outcome, ..)| Some(outcome)))
     }

@@ -42,6 +42,9 @@ struct Findings {
     proof: Proof<proof::Failure>,
     requests: usize,
     tables: Vec<Table<Outcome>>,
+    /// The rules of a table that decided no request of the sweep.
+    #[serde(skip)]
+    unswept: Vec<String>,
     failures: Vec<Failure>,
     warnings: Vec<String>,
     most_fuel: u64,
@@ -88,8 +91,16 @@ pub(crate) fn run(args: &Args, config: &Config, output: Output) -> anyhow::Resul
                 findings: Vec::new(),
             };
             let (tables, failures, warnings) = (Vec::new(), vec![failure(1, &request, &by)], Vec::new());
-            let findings =
-                Findings { proof, requests: 0, tables, failures, warnings, most_fuel: 0, fuel_limit };
+            let findings = Findings {
+                proof,
+                requests: 0,
+                tables,
+                unswept: Vec::new(),
+                failures,
+                warnings,
+                most_fuel: 0,
+                fuel_limit,
+            };
             (format!("{candidate} is refused at admission"), findings)
         }
         Err(error) => return Err(source::refusal(&candidate, &error)),
@@ -131,8 +142,11 @@ fn examine(
     let mut warnings = watch.warnings(fuel_limit);
     let is_swept_only = proof.status == proof::Status::Unknown && sweep.left_out > 0;
     warnings.extend(is_swept_only.then(|| format!("{} listed values were not tried", sweep.left_out)));
+    let rules = component::table_of(&candidate.component.bytes).unwrap_or_default().rules;
+    let unswept = rules.iter().filter(|rule| !watch.reasons.contains(&*rule.name));
     Ok(Findings {
         proof,
+        unswept: unswept.map(|rule| format!("`{}`", rule.name)).collect(),
         requests: sweep.requests(),
         tables,
         failures,
@@ -183,9 +197,12 @@ fn describe(heading: &str, findings: &Findings) -> Result<String, std::fmt::Erro
     if !findings.tables.is_empty() {
         findings.tables.iter().try_for_each(|table| writeln!(text, "{table:width$}"))?;
         let share = 100.0 * findings.most_fuel as f64 / findings.fuel_limit as f64;
-        let swept = format!(
+        let mut swept = format!(
             "The tables are a sweep of {requests} requests. The costliest used {share:.1}% of the fuel limit."
         );
+        if !findings.unswept.is_empty() {
+            write!(swept, "\nThe tables leave out these rules: {}.", findings.unswept.join(", "))?;
+        }
         let proved = match &proof.cause {
             Some(cause) => format!("The proof is unfinished: {cause}. Beyond it, {CAVEAT}."),
             None => format!("The proof covers every request with {}.", proof.bounds),

@@ -81,6 +81,35 @@ fn the_sweep_tries_what_a_table_names() {
 }
 
 #[test]
+fn check_shows_a_rules_hours_and_says_which_rules_it_does_not_show() {
+    let scratch = Scratch::new();
+    let rules = "[[rule]]\nname = 'night'\nwhen = { urn = 'sos', hours = '22:00-06:00 UTC' }\n\
+        grant = { level = 12, media = 'VIDEO' }\n\
+        [[rule]]\nname = 'fast'\nwhen.media.max_bit_rates.downlink = { from = '2 Mbps' }\ngrant.level = 14";
+    let text = arpeggio(["check", &table(&scratch, rules), PATIENT]).exits(0).stdout;
+    has(
+        &text,
+        &["22:00–06:00", "warning: emergency ranks below", "leave out these rules: `fast`.", ": proved"],
+    );
+}
+
+#[test]
+fn an_identity_is_the_same_however_a_rule_or_a_case_writes_it() {
+    let scratch = Scratch::new();
+    let (mut rules, mut cases) = (String::new(), String::new());
+    for (level, (in_rule, in_case)) in (3..).zip([
+        ("gpsi = '+1 (202) 555-0148'", "gpsi = '+12025550148'"),
+        ("supi = 'imsi-001017770000001'", "supi = '001017770000001'"),
+        ("pei = 'imei-490154203237518'", "pei = 'imeisv-4901542032375101'"),
+        ("pei = 'imei-86*'", "pei = '861234567890120'"),
+    ]) {
+        rules += &format!("[[rule]]\nname = 'x'\nfor = 'session'\nwhen.{in_rule}\ngrant.level = {level}\n");
+        cases += &format!("[[case]]\nname = 'x'\nsession.{in_case}\nexpect.level = {level}\n");
+    }
+    alone(&["test", &table(&scratch, &rules), "--cases", &scratch.write("cases.toml", cases)]).exits(0);
+}
+
+#[test]
 fn check_names_the_rules_that_never_decide() {
     let scratch = Scratch::new();
     let rule =
@@ -102,6 +131,7 @@ fn check_names_the_rules_that_never_decide() {
 fn a_mistake_in_a_table_is_shown_at_its_line_with_the_fix() {
     let scratch = Scratch::new();
     scratch.write("table/areas.csv", "tai\n001-01-00002a");
+    scratch.write("table/none.csv", "tai");
     for (line, advice) in [
         ("when.media = 'VIDOE'", "did you mean `VIDEO`?"),
         ("when.switch = 'flod'", "did you mean `flood`?"),
@@ -110,6 +140,13 @@ fn a_mistake_in_a_table_is_shown_at_its_line_with_the_fix() {
         ("when.5qi = 2", "for = \"ue_request\""),
         ("when.hours = '22:00-06:00'", "offset from UTC"),
         ("when.supi = 1017770000001", "leading zeros"),
+        ("when.supi = 'imsi-00101'", "end a prefix with `*`"),
+        ("when.supi = 'imsi-0010l*'", "`l` among its digits"),
+        ("when.supi = { from = 'imsi-001010000000001' }", "no ranges"),
+        ("when.gpsi = '+44 (0)20 7946 0000'", "no part of the number"),
+        ("when.dnn = 'ims, iot'", "is not one name"),
+        ("when.urn = 'sso.fire'", "did you mean `sos`?"),
+        ("when.tai.not.file = 'none.csv'", "everything would match"),
         ("grant.level = 1", "did you mean 3"),
         ("grant.levle = 4", "did you mean `level`?"),
     ] {

@@ -20,9 +20,17 @@ pub(super) fn patterns(fact: Fact, written: &str) -> Result<Vec<(String, bool)>,
     let text = match fact {
         _ if text.is_empty() => String::new(),
         Fact::Supi | Fact::Gpsi | Fact::Pei => identity(fact, text, is_prefix).map_err(|why| wrong(&why))?,
+        Fact::Urn | Fact::Dnn if !text.chars().all(|c| c.is_ascii_alphanumeric() || "-._:".contains(c)) => {
+            return Err(wrong(
+                "is not one name; give each its own row or place in a list, and negate with { not = … }",
+            ));
+        }
         Fact::Urn if !is_prefix => {
-            // RFC 5031 4.1: a service covers its sub-services.
             let urn = ServiceUrn::from(text);
+            if urn.as_str().split('.').next().is_some_and(|it| strsim::damerau_levenshtein(it, "sos") == 1) {
+                return Err(wrong("is no emergency service; did you mean `sos`?"));
+            }
+            // RFC 5031 4.1: a service covers its sub-services.
             return Ok(vec![(format!("{urn}."), true), (urn.to_string(), false)]);
         }
         Fact::Urn => ServiceUrn::from(text).to_string(),
@@ -34,7 +42,11 @@ pub(super) fn patterns(fact: Fact, written: &str) -> Result<Vec<(String, bool)>,
         }
         _ => text.into(),
     };
-    Ok(vec![(text, is_prefix)])
+    Ok(match text.strip_prefix("imei-").filter(|_| fact == Fact::Pei) {
+        // TS 23.003 6.2: 14 digits name the device, whether a check digit or a software version follows.
+        Some(digits) => ["imei", "imeisv"].map(|kind| (format!("{kind}-{digits:.14}"), true)).into(),
+        None => vec![(text, is_prefix)],
+    })
 }
 
 /// In the form of TS 29.571 5.3.2. The error completes a sentence about the value.
@@ -43,7 +55,9 @@ fn identity(fact: Fact, text: &str, is_prefix: bool) -> Result<String, String> {
     let compact: String = text.split_whitespace().collect();
     let (kind, rest) = compact.split_once('-').unwrap_or_default();
     let lengths = match (fact, kind.to_ascii_lowercase().as_str()) {
-        (Fact::Supi, "imsi") | (Fact::Gpsi, "msisdn") => 5..=15,
+        // With fewer, it has no more than a network's code.
+        (Fact::Supi, "imsi") => 7..=15,
+        (Fact::Gpsi, "msisdn") => 5..=15,
         (Fact::Pei, "imei") => 15..=15,
         (Fact::Pei, "imeisv") => 16..=16,
         (Fact::Supi, kind @ ("nai" | "gci" | "gli"))
@@ -62,7 +76,10 @@ fn identity(fact: Fact, text: &str, is_prefix: bool) -> Result<String, String> {
             };
         }
         (Fact::Gpsi, _) if let Some(number) = compact.strip_prefix('+') => {
-            return identity(fact, &format!("msisdn-{}", number.replace('-', "")), is_prefix);
+            if number.starts_with('0') || number.contains("(0") {
+                return Err("has a 0 that is dialled but is no part of the number; leave it out".into());
+            }
+            return identity(fact, &format!("msisdn-{}", number.replace(['-', '(', ')'], "")), is_prefix);
         }
         (Fact::Supi, _) => {
             return Err(
@@ -81,9 +98,13 @@ fn identity(fact: Fact, text: &str, is_prefix: bool) -> Result<String, String> {
             );
         }
     };
-    if is_digits(rest) && (lengths.contains(&rest.len()) || is_prefix && rest.len() < *lengths.end()) {
-        return Ok(compact.to_ascii_lowercase());
+    let (least, most) = lengths.into_inner();
+    match rest.chars().find(|c| !c.is_ascii_digit()) {
+        Some(stray) => Err(format!("has `{}` among its digits", stray.escape_debug())),
+        None if rest.len() > most => Err(format!("has more than {most} digits after `{kind}-`")),
+        None if rest.len() < least && !is_prefix => {
+            Err(format!("has fewer than {least} digits after `{kind}-`; end a prefix with `*`"))
+        }
+        None => Ok(compact.to_ascii_lowercase()),
     }
-    let count = if lengths.start() == lengths.end() { lengths.end().to_string() } else { "5 to 15".into() };
-    Err(format!("should have {count} digits after `{kind}-`, or end with `*`"))
 }

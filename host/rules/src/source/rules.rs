@@ -5,14 +5,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use arpeggio_model::{Level, Rejection, ReservedLevels, ServiceUrn, Switches};
+use arpeggio_model::{Level, MediaType, Rejection, ReservedLevels, ServiceUrn, Switches};
 use arpeggio_sbi::Network;
 use arpeggio_text::{Text, TextError, one_line, unknown};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::when::{self, Conditions, Place};
-use crate::{Action, Emergencies, Fact, Granted, Point, Reading, Rule, Set, Table, When, component};
+use crate::{Action, Emergencies, Fact, Granted, Point, Reading, Rule, Set, Table, Test, When, component};
 
 pub const FILE: &str = "rules.toml";
 /// Each takes fuel from every decision.
@@ -160,7 +160,7 @@ impl Written {
                     );
                     return Err(place.at("grant").at("level").error(message));
                 }
-                Action::Grant(grant.compile(conditions, &points, &place.at("grant"))?)
+                Action::Grant(grant.compile(conditions, &points, is_for_emergencies, &place.at("grant"))?)
             }
             (None, Some(reject)) => {
                 reject.compile().map_err(|why| place.at("reject").at("cause").error(why))?
@@ -202,6 +202,7 @@ impl Grant {
         self,
         conditions: &mut Conditions,
         points: &[Point],
+        is_for_emergencies: bool,
         place: &Place,
     ) -> Result<Granted, TextError> {
         let Self { level, may_preempt, preemptable, free_of_charge, five_qi, identities, media } = self;
@@ -212,8 +213,17 @@ impl Grant {
                 place.error("`free_of_charge`, `five_qi`, `identities` and `media` are for a service")
             );
         }
-        let media = media
+        let mut media = media
             .map_or(Ok(Vec::new()), |media| conditions.tests(Fact::MediaType, &media, &place.at("media")))?;
+        // Signalling may have any type, and the guards would object to a rule for video that lowers it.
+        let control = Reading::Number(MediaType::Control.position().unwrap_or_default() as u64);
+        let omits_control = |test: &Test| {
+            conditions.sets.get(test.set).is_some_and(|set| set.contains(control) == test.is_negated)
+        };
+        if is_for_emergencies && media.iter().any(omits_control) {
+            let signalling = conditions.tests(Fact::MediaUsage, &"AF_SIGNALLING".into(), place)?;
+            media.extend(signalling.into_iter().map(|test| Test { is_negated: true, ..test }));
+        }
         Ok(Granted { level, may_preempt, preemptable, free_of_charge, five_qi, identities, media })
     }
 }

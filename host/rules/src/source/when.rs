@@ -10,7 +10,7 @@ use arpeggio_text::{Text, TextError, unknown};
 use toml::Value;
 
 use super::{list, value::Values};
-use crate::{Fact, Point, Scope, Set, Test, When};
+use crate::{Fact, Form, Point, Scope, Set, Test, When};
 
 /// The keys of a table that gives a fact's values.
 const WAYS: [&str; 6] = ["not", "all", "file", "column", "from", "to"];
@@ -116,6 +116,7 @@ impl<'a> Conditions<'a> {
             let fact = match name.as_str() {
                 "session.emergency" => Some(Fact::EmergencySession),
                 "switches" => Some(Fact::Switch),
+                name if bare(name) == "subscribed_arp.priorityLevel" => Some(Fact::SubscribedLevel),
                 name => Fact::ALL.iter().copied().find(|fact| fact.name() == bare(name)),
             };
             match (value, fact) {
@@ -159,7 +160,12 @@ impl<'a> Conditions<'a> {
         let alone = value.as_table().filter(|table| table.len() == 1).and_then(|table| table.iter().next());
         match alone.map(|(key, inner)| (key.as_str(), inner)) {
             Some(("not", inner)) => {
-                Ok(vec![Test { fact, set: self.set(fact, inner, &place.at("not"))?, is_negated: true }])
+                let set = self.set(fact, inner, &place.at("not"))?;
+                // A sheet that was saved with a filter on must not turn a rule on for everyone.
+                if self.sets.get(set) == Some(&Values::new(fact, &[]).finish()) {
+                    return Err(place.error("the list under `not` has no values, so everything would match"));
+                }
+                Ok(vec![Test { fact, set, is_negated: true }])
             }
             Some(("all", Value::Array(all))) => {
                 let each = all
@@ -220,6 +226,9 @@ impl<'a> Conditions<'a> {
                     lists => return Err(wrong(unknown("file", &file, &Vec::from_iter(lists.iter().map(String::as_str))))),
                 }
                 list::read(&path, column.as_deref(), values)
+            }
+            _ if has_only(["from", "to"]) && values.fact.form() == Form::Text => {
+                Err(wrong("text has no ranges; write a prefix that ends with `*`, or a list".into()))
             }
             _ if has_only(["from", "to"]) => {
                 values.add(&format!("{}..{}", from.unwrap_or_default(), to.unwrap_or_default())).map_err(wrong)
