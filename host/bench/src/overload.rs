@@ -29,6 +29,7 @@ const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const SETTINGS: u8 = 4;
 const WINDOW_UPDATE: u8 = 8;
+const END_STREAM: u8 = 1;
 
 pub(crate) fn figures() -> Result<[Figure; 2]> {
     let peak = offer(&Running::start("memory:")?, f64::MAX, 128)?.0;
@@ -115,7 +116,7 @@ fn send(
             {
                 let body = session.of(first_ue + sent);
                 frame(&mut out, HEADERS, 4, 2 * sent + 1, &headers);
-                frame(&mut out, DATA, 1, 2 * sent + 1, body.as_bytes());
+                frame(&mut out, DATA, END_STREAM, 2 * sent + 1, body.as_bytes());
                 (sent, bytes) = (sent + 1, bytes + body.len() as u64);
             }
             stream.write_all(&std::mem::take(&mut out))?;
@@ -137,10 +138,10 @@ impl Answers {
         let (mut head, mut payload) = ([0; 9], Vec::new());
         loop {
             reader.read_exact(&mut head)?;
-            let [high, middle, low, kind, _, stream @ ..] = head;
+            let [high, middle, low, kind, flags, stream @ ..] = head;
             payload.resize(u32::from_be_bytes([0, high, middle, low]) as usize, 0);
             reader.read_exact(&mut payload)?;
-            self.all.fetch_add((kind == HEADERS).into(), Relaxed);
+            self.all.fetch_add((kind <= HEADERS && flags & END_STREAM != 0).into(), Relaxed);
             self.served.fetch_add((kind == DATA && payload.starts_with(br#"{"sessRules""#)).into(), Relaxed);
             if let (WINDOW_UPDATE, [0, 0, 0, 0], Some(&more)) = (kind, stream, payload.first_chunk()) {
                 self.window.fetch_add(u32::from_be_bytes(more).into(), Relaxed);

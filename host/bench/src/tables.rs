@@ -15,7 +15,7 @@ use crate::{
 /// No call of the mix matches one of these, so each is put to all the rules and then to the built-in policy.
 const CONDITIONS: [&str; 5] = [
     "{ switch = 'flood', tai = { file = 'areas.csv' }, supi = 'imsi-00101777*' }",
-    "{ switch = 'flood', tai = ['001-01-0000#0', '001-01-0000#1'], media = 'VIDEO' }",
+    "{ switch = 'flood', tai = ['001-01-000#0', '001-01-000#1'], media = 'VIDEO' }",
     "{ dnn = 'corporate-#', res_prio = { from = 5, to = 8 } }",
     "{ roaming = 'outbound', serving_plmn = '262-#' }",
     "{ hours = '02:00-05:00 UTC', gpsi = '+1303#*' }",
