@@ -123,6 +123,8 @@ async fn converse(connection: &Arc<Connection>, stream: impl AsyncRead + AsyncWr
         .max_concurrent_streams(STREAMS)
         // An SMF gives up on all that it sent while we stalled. That is no attack.
         .max_pending_accept_reset_streams(16 * STREAMS as usize)
+        // These add up over a connection's whole life, and an SMF's lasts for months.
+        .max_local_error_reset_streams(Some(16 * STREAMS as usize))
         .max_header_list_size(16 << 10)
         .initial_window_size(1 << 20)
         .initial_connection_window_size(WINDOW)
