@@ -42,6 +42,8 @@ pub(crate) enum Op {
     Float(u16, u8),
 }
 
+type Operands = [Vec<Bit>; 2];
+
 pub(crate) struct Circuits<'a> {
     pub(crate) logic: &'a Logic,
     /// Free variables, for results that are too hard to work out. What holds for every value of
@@ -49,7 +51,7 @@ pub(crate) struct Circuits<'a> {
     spare: Vec<Vec<Bit>>,
     used: Cell<usize>,
     /// The same operands get the same result, so that two policies that do the same compare equal.
-    hard: RefCell<HashMap<(Op, [Vec<Bit>; 2]), Vec<Bit>>>,
+    hard: RefCell<HashMap<(Op, Operands), Vec<Bit>>>,
 }
 
 pub(crate) fn constant(number: u64, width: usize) -> Vec<Bit> {
