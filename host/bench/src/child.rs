@@ -108,7 +108,7 @@ async fn pcf(store: &str) -> Result<()> {
     config.sbi.listen.set_port(0);
     config.metrics.listen = Some(config.sbi.listen);
     config.store.url = store.to_owned().try_into().map_err(Error::msg)?;
-    let builtin = Configured::new(Vec::new, || Ok(Candidate::new(SignedFile::builtin(), None)));
+    let builtin = Configured::new(Vec::new(), || Ok(Candidate::new(SignedFile::builtin(), None)));
     let server = Server::bind(config, builtin).await?;
     println!("http://{} http://{}", server.sbi_address(), server.metrics_address().context("no metrics")?);
     server.run().await;

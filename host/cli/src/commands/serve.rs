@@ -54,7 +54,7 @@ pub(crate) fn run(config: &Config, output: Output) -> anyhow::Result<Status> {
 
 fn configured(config: &Config) -> Configured {
     let (for_files, at_start) = (config.clone(), config.clone());
-    let configured = Configured::new(
+    let configured = Configured::with_changing_files(
         move || source::watched_files(&for_files),
         move || source::read(None, None, &at_start).map_err(|error| format!("{error:#}")),
     );

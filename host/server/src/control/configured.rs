@@ -23,8 +23,16 @@ pub struct Edits {
 }
 
 impl Configured {
-    /// `read` gives the policy as it is now, and `files` those to watch.
+    /// `read` gives the policy as it is now, and `files` are those to watch.
     pub fn new(
+        files: Vec<PathBuf>,
+        read: impl Fn() -> Result<Candidate, String> + Send + Sync + 'static,
+    ) -> Self {
+        Self::with_changing_files(move || files.clone(), read)
+    }
+
+    /// For a policy such as a rule table, which can come to name other files.
+    pub fn with_changing_files(
         files: impl Fn() -> Vec<PathBuf> + Send + Sync + 'static,
         read: impl Fn() -> Result<Candidate, String> + Send + Sync + 'static,
     ) -> Self {
