@@ -28,6 +28,8 @@ pub(super) struct Resettable {
     pub(super) globals: Vec<(Global, Val)>,
     /// Cards to put back. The host adds those that it writes itself.
     written: Vec<usize>,
+    /// The bytes that it may grow by. A growth past the module's own maximum fails, yet is charged.
+    room: usize,
 }
 
 impl Image {
@@ -49,12 +51,21 @@ impl Image {
             let global = instance.get_global(&mut store, export.name()).context("it lacks a global")?;
             globals.push((global, global.get(&mut store)));
         }
-        Ok(Resettable { store, instance, memory, marks, globals, written: Vec::new() })
+        Ok(Resettable {
+            room: store.data().bytes,
+            store,
+            instance,
+            memory,
+            marks,
+            globals,
+            written: Vec::new(),
+        })
     }
 
     /// Undoes all that has been written since the last reset, unless the memory has grown.
     pub(super) fn reset(&self, instance: &mut Resettable) -> Option<()> {
-        let Resettable { store, memory, marks, globals, written, .. } = instance;
+        let Resettable { store, memory, marks, globals, written, room, .. } = instance;
+        store.data_mut().bytes = *room;
         let marks = marks.data_mut(&mut *store).get_mut(..self.memory.len() / CARD)?;
         written.drain(..).for_each(|card| marks.get_mut(card).into_iter().for_each(|mark| *mark = 1));
         // A page has a whole number of runs.

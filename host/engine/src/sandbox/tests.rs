@@ -135,6 +135,13 @@ fn every_way_to_write_is_undone_at_every_place_in_a_card() {
 }
 
 #[test]
+fn a_growth_that_fails_leaves_the_next_call_its_whole_allowance() {
+    let module =
+        r#"(module (memory (export "m") 1 1) (func (export "f") (drop (memory.grow (i32.const 8)))))"#;
+    Rig::new().check(&wat::parse_str(module).unwrap(), 0..3).unwrap();
+}
+
+#[test]
 fn what_the_host_writes_is_undone_too() {
     let wasm = wat::parse_str(r#"(module (memory (export "m") 1))"#).unwrap();
     let image = Image::new(&Rig::new().marking, &wasm, LIMIT).unwrap();
