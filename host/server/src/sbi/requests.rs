@@ -91,8 +91,11 @@ impl Service {
             let (read, clues) =
                 if state.is_cache() { pcf.read_with_clues(message) } else { (pcf.read(message), Vec::new()) };
             let is_emergency = read.as_ref().is_ok_and(Request::is_emergency);
+            let held = fetched.sessions();
             state.fetch(clues, patience.short_if(is_emergency), fetched).await;
-            if !fetched.has_news {
+            // What it was refused for lack of may have been brought in by another task, and so is no news.
+            let is_in_doubt = read.is_err() && fetched.sessions() > held;
+            if !fetched.has_news && !is_in_doubt {
                 break read;
             }
         };

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{fleet::Fleet, harness::*, redis::replica_at};
+use super::{fleet::Fleet, harness::*, mock::RUNTIME, redis::replica_at};
 use crate::{smf::Make, support::has};
 
 #[derive(Clone, Copy, Debug)]
@@ -151,4 +151,19 @@ fn a_lost_shard_costs_only_its_own_ordinary_requests() {
     assert!((50..80).contains(&served), "{served}");
     (200..210).for_each(|number| drop([pcf.open(SOS, ue(number)), pcf.open(SOS_CALL, of_ue(number))]));
     has(&pcf.page("/metrics"), &["arpeggio_store_up 0", "arpeggio_emergency_sessions 10"]);
+}
+
+#[test]
+fn requests_that_race_for_a_session_that_is_not_cached_all_find_it() {
+    let fleet = Fleet::cluster(1);
+    let first = replica_at(&fleet.url, 60_000, "");
+    let sessions = Vec::from_iter((0..40).map(|number| first.open(IMS, ue(number))));
+    let newcomer = replica_at(&fleet.url, 60_000, "");
+    let client = client();
+    for session in &sessions {
+        let uri = session.replace(&first.root, &newcomer.root);
+        let get = || exchange(&client, "GET", &uri, &[], "");
+        let answers = RUNTIME.block_on(async { tokio::join!(get(), get(), get()) });
+        assert_eq!([answers.0.status, answers.1.status, answers.2.status], [200; 3]);
+    }
 }

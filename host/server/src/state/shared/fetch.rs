@@ -34,6 +34,10 @@ pub(crate) struct Fetched {
 type Current = (u64, Arc<Slot>, bool);
 
 impl Fetched {
+    pub(crate) fn sessions(&self) -> usize {
+        self.held.len()
+    }
+
     pub(in crate::state) fn lacks(&mut self, everything: bool) {
         (self.is_incomplete, self.lacks_needed) = (everything, everything);
     }
