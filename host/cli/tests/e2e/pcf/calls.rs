@@ -1,9 +1,9 @@
 //! Whole calls, as each real client makes them.
 
+use arpeggio_testkit::smf::Make;
 use serde_json::{Value, json};
 
 use super::harness::*;
-use crate::smf::Make;
 
 fn emergency_arp() -> Value {
     json!({"priorityLevel": 1, "preemptCap": "MAY_PREEMPT", "preemptVuln": "NOT_PREEMPTABLE"})

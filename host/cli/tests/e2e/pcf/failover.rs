@@ -1,9 +1,10 @@
 //! Two PCFs on a Sentinel set and on a cluster, while things die.
 
+use arpeggio_testkit::smf::Make;
 use serde_json::json;
 
 use super::{fleet::Fleet, harness::*, mock::RUNTIME, redis::replica_at};
-use crate::{smf::Make, support::has};
+use crate::support::has;
 
 #[derive(Clone, Copy, Debug)]
 enum Blow {

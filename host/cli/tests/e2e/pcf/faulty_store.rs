@@ -2,6 +2,7 @@
 
 use std::{fs, process::Command};
 
+use arpeggio_testkit::smf::Make;
 use serde_json::json;
 
 use super::{harness::*, redis::Redis};
@@ -193,7 +194,7 @@ fn a_replica_that_is_cut_off_undoes_nothing_that_another_has_acknowledged() {
     let (session, first) = (a.open(IMS, json!({})), a.open(CALL, json!({})));
     a.smf.next();
     // Apart from each other, the two cannot keep the gap between their notifications.
-    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
+    a.smf.session(&session, |it| it.make = Make::Standard);
 
     redis.run(&["ACL", "SETUSER", "a", "-@all"]);
     a.delete(&first).is(204);
@@ -220,7 +221,7 @@ fn emergency_calls_that_two_replicas_served_from_memory_both_survive() {
     let (a, b) = (redis.replica(60_000), redis.replica(60_000));
     let (session, ended) = (a.open(SOS, json!({})), a.open(SOS_CALL, json!({"medComponents": null})));
     b.get(&ended).is(200);
-    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
+    a.smf.session(&session, |it| it.make = Make::Standard);
     redis.kill();
     let calls = [&a, &b].map(|pcf| pcf.open(SOS_CALL, json!({})));
     [&a, &b].iter().for_each(|pcf| drop(pcf.delete(&ended).is(204)));

@@ -8,6 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub(super) use arpeggio_testkit::bodies::{
+    CALL, IMS, N5, N7, SOS, SOS_CALL, audio, component, default_arp, ids, level, of_ue, only, ue,
+};
+use arpeggio_testkit::schema;
 use http_body_util::{BodyExt, Full};
 use hyper::{HeaderMap, Request, body::Bytes};
 use hyper_util::{
@@ -19,18 +23,8 @@ use hyper_util::{
 };
 use serde_json::{Value, json};
 
-use super::{
-    mock::{Mock, PATIENCE, RUNTIME, suits_both_smfs},
-    schema,
-};
+use super::mock::{Mock, PATIENCE, RUNTIME, suits_both_smfs};
 use crate::support::{Run, Scratch, arpeggio, command, root, wire};
-
-pub(crate) const N7: &str = "/npcf-smpolicycontrol/v1/sm-policies";
-pub(crate) const N5: &str = "/npcf-policyauthorization/v1/app-sessions";
-pub(crate) const SOS: &str = "n7-open5gs-create-emergency";
-pub(crate) const IMS: &str = "n7-open5gs-create-normal";
-pub(crate) const SOS_CALL: &str = "n5-kamailio-call-emergency-synthetic";
-pub(crate) const CALL: &str = "n5-kamailio-call-normal";
 
 pub(super) type Client = legacy::Client<HttpConnector, Full<Bytes>>;
 
@@ -298,61 +292,6 @@ pub(super) fn eventually(mut holds: impl FnMut() -> bool) {
     }
 }
 
-pub(crate) fn ids(decision: &Value) -> Vec<String> {
-    decision["pccRules"].as_object().into_iter().flat_map(|rules| rules.keys().cloned()).collect()
-}
-
-/// The one entry of a map.
-#[track_caller]
-pub(crate) fn only(map: &Value) -> &Value {
-    let entries = map.as_object().unwrap_or_else(|| panic!("{map} is no map"));
-    assert_eq!(entries.len(), 1, "{map}");
-    entries.values().next().unwrap()
-}
-
-#[track_caller]
-pub(crate) fn default_arp(decision: &Value) -> &Value {
-    &only(&decision["sessRules"])["authDefQos"]["arp"]
-}
-
-#[track_caller]
-pub(crate) fn level(decision: &Value) -> u64 {
-    only(&decision["qosDecs"])["arp"]["priorityLevel"].as_u64().unwrap()
-}
-
-/// What makes a session that of another UE.
-pub(crate) fn ue(number: u32) -> Value {
-    json!({"supi": format!("imsi-00101{number:010}"), "ipv4Address": std::net::Ipv4Addr::from(0x0a00_0000 + number)})
-}
-
-/// What binds a service to that UE's session.
-pub(crate) fn of_ue(number: u32) -> Value {
-    json!({"ueIpv4": ue(number)["ipv4Address"]})
-}
-
 pub(super) fn emergency_level(pcf: &Pcf) -> Value {
     default_arp(&pcf.create(SOS, ue(911)).is(201).body)["priorityLevel"].clone()
-}
-
-/// A media component with one flow each way.
-pub(crate) fn component(number: u16, media_type: &str) -> Value {
-    let port = 5000 + 2 * number;
-    let filters = [
-        format!("permit out 17 from 203.0.113.50 to any {port}"),
-        format!("permit in 17 from any to 203.0.113.50 {port}"),
-    ];
-    json!({"medCompN": number, "medType": media_type, "medSubComps": {"1": {"fNum": 1, "fDescs": filters}}})
-}
-
-/// Voice with its RTCP, from this port of the other party's.
-pub(crate) fn audio(remote: &str, port: u16) -> Value {
-    let filters = |port: u16| {
-        [
-            format!("permit out 17 from {remote} {port} to any"),
-            format!("permit in 17 from any to {remote} {port}"),
-        ]
-    };
-    json!({"medCompN": 1, "medType": "AUDIO", "medSubComps": {
-        "0": {"fNum": 1, "fDescs": filters(port), "marBwDl": null, "fStatus": null},
-        "1": {"fNum": 2, "fDescs": filters(port + 1), "flowUsage": "RTCP"}}})
 }

@@ -11,6 +11,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use arpeggio_testkit::{
+    schema,
+    smf::{Make, Session},
+};
 use http_body_util::{BodyExt, Full};
 use hyper::{
     Request, Response,
@@ -22,9 +26,6 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::Value;
 use tokio::{net::TcpListener, runtime::Runtime, sync::Semaphore};
 use tokio_rustls::TlsAcceptor;
-
-use super::schema;
-use crate::smf::{Make, Session};
 
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 /// Only a test that is failing waits this long.

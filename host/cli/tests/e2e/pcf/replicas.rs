@@ -1,5 +1,6 @@
 //! Two PCFs on one Redis.
 
+use arpeggio_testkit::smf::Make;
 use serde_json::json;
 
 use super::{
@@ -43,7 +44,7 @@ fn they_share_sessions_policies_and_switches() {
 fn racing_changes_to_one_session_all_land_and_reach_its_smf_in_order() {
     let (_redis, a, b) = pair();
     let session = a.open(SOS, json!({}));
-    a.smf.session(&session, |it| it.make = crate::smf::Make::Standard);
+    a.smf.session(&session, |it| it.make = Make::Standard);
     let body = a.body(SOS_CALL, json!({"afAppId": "ID"})).to_string();
     let churn = |root: &str| {
         let client = client();

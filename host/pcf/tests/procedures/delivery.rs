@@ -6,17 +6,16 @@ use std::{
     collections::{BTreeMap, BTreeSet},
 };
 
-use arpeggio_engine::{BUILTIN, Engine, Isolation, Policy};
+use arpeggio_engine::{Engine, Policy};
 use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer, records::Pace};
+use arpeggio_testkit::{
+    bodies::*,
+    smf::{Make, Session},
+};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use super::rig::body;
-use crate::{
-    pcf::harness::{CALL, IMS, N5, N7, SOS, audio, component, ids, of_ue, ue},
-    smf::{Make, Session},
-    support::{config, load},
-};
+use super::rig::builtin;
 
 thread_local!(static NOW: Cell<u64> = const { Cell::new(0) });
 
@@ -329,8 +328,7 @@ impl Drop for World<'_> {
 
 /// `ARPEGGIO_SEEDS` makes it a longer run.
 fn run(make: Make) {
-    let policies = ["", "emergency_level = 2\nordinary_level = 10"]
-        .map(|settings| load(config(Isolation::Reuse), BUILTIN, settings).unwrap());
+    let policies = ["", "emergency_level = 2\nordinary_level = 10"].map(builtin);
     for seed in 0..std::env::var("ARPEGGIO_SEEDS").map_or(100, |seeds| seeds.parse().unwrap()) {
         let mut world = World::new(seed, make, &policies);
         (0..world.random.usize(10..120)).for_each(|_| world.step());

@@ -2,10 +2,10 @@
 
 use arpeggio_engine::Engine;
 use arpeggio_pcf::Pcf;
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::{POLICY, Rig, body};
-use crate::pcf::harness::*;
+use super::rig::{POLICY, Rig};
 
 #[test]
 fn an_ended_session_waits_two_minutes_for_its_services_to_be_deleted() {

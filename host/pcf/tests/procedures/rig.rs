@@ -2,65 +2,58 @@
 
 use std::{collections::BTreeMap, sync::LazyLock};
 
-use arpeggio_engine::{BUILTIN, Engine, Isolation, Policy};
+use arpeggio_engine::{BUILTIN, Engine, Loader, Policy, Settings};
 use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer};
+use arpeggio_testkit::{
+    bodies::{N5, N7, body},
+    schema,
+    smf::{Make, Session},
+};
 use serde_json::{Value, json};
 
-use crate::{
-    pcf::{
-        harness::{N5, N7},
-        schema,
-    },
-    smf::{Make, Session},
-    support::{config, load, root, wire},
-};
+pub(crate) static POLICY: LazyLock<Policy> = LazyLock::new(|| builtin(""));
 
-pub(super) static POLICY: LazyLock<Policy> =
-    LazyLock::new(|| load(config(Isolation::Reuse), BUILTIN, "").unwrap());
+/// The built-in policy with these settings.
+pub(crate) fn builtin(settings: &str) -> Policy {
+    let settings = Settings::parse("settings.toml", settings).unwrap();
+    Loader::new(Default::default()).unwrap().load(BUILTIN, &settings).unwrap()
+}
 
-pub(super) struct Rig {
-    pub(super) pcf: Pcf,
-    pub(super) time: u64,
-    pub(super) make: Make,
+pub(crate) struct Rig {
+    pub(crate) pcf: Pcf,
+    pub(crate) time: u64,
+    pub(crate) make: Make,
     /// What the SMF has, by path. It answers 404 about any other.
-    pub(super) smf: BTreeMap<String, Session>,
+    pub(crate) smf: BTreeMap<String, Session>,
     /// The SMF's next answers, in place of carrying a notification out.
-    pub(super) answers: Vec<(u16, Value)>,
+    pub(crate) answers: Vec<(u16, Value)>,
     /// Decisions, and bodies, since they were last taken.
-    pub(super) to_smf: Vec<Value>,
-    pub(super) to_af: Vec<Value>,
-    pub(super) priorities: Vec<Option<u8>>,
+    pub(crate) to_smf: Vec<Value>,
+    pub(crate) to_af: Vec<Value>,
+    pub(crate) priorities: Vec<Option<u8>>,
 }
 
 #[derive(Debug)]
-pub(super) struct Answer {
-    pub(super) status: u16,
-    pub(super) body: Value,
-    pub(super) path: String,
+pub(crate) struct Answer {
+    pub(crate) status: u16,
+    pub(crate) body: Value,
+    pub(crate) path: String,
     /// The members that it went ahead without.
-    pub(super) ignored: Vec<String>,
-}
-
-/// A body from `examples/wire`, with `changes` merged into it or its `ascReqData`.
-pub(super) fn body(name: &str, changes: Value) -> Value {
-    let mut body: Value = serde_json::from_slice(&std::fs::read(root().join(wire(name))).unwrap()).unwrap();
-    let changes = if body.get("ascReqData").is_some() { json!({"ascReqData": changes}) } else { changes };
-    arpeggio_sbi::merge_patch(&mut body, changes);
-    body
+    pub(crate) ignored: Vec<String>,
 }
 
 impl Rig {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self::with(|_| {})
     }
 
-    pub(super) fn with(configure: impl FnOnce(&mut Config)) -> Self {
+    pub(crate) fn with(configure: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         configure(&mut config);
         Self::around(Pcf::new(Engine::new(POLICY.clone()), Default::default(), config))
     }
 
-    pub(super) fn around(pcf: Pcf) -> Self {
+    pub(crate) fn around(pcf: Pcf) -> Self {
         let (answers, to_smf, to_af, priorities) = Default::default();
         Self {
             pcf,
@@ -74,12 +67,12 @@ impl Rig {
         }
     }
 
-    pub(super) fn standard(self) -> Self {
+    pub(crate) fn standard(self) -> Self {
         Self { make: Make::Standard, ..self }
     }
 
     #[track_caller]
-    pub(super) fn send(&mut self, method: &str, path: &str, body: impl ToString) -> Answer {
+    pub(crate) fn send(&mut self, method: &str, path: &str, body: impl ToString) -> Answer {
         let body = body.to_string();
         let mut message = Message::new(method, path, body.as_bytes());
         (message.api_root, message.time, message.user_agent) = ("", self.time, Some("SMF"));
@@ -101,7 +94,7 @@ impl Rig {
     }
 
     #[track_caller]
-    pub(super) fn create(&mut self, name: &str, changes: Value) -> Answer {
+    pub(crate) fn create(&mut self, name: &str, changes: Value) -> Answer {
         let mut body = body(name, changes);
         // As Open5GS, which gives each session a URI of its own.
         if let Some(Value::String(uri)) = body
@@ -115,32 +108,32 @@ impl Rig {
 
     /// Returns the path of what it has created.
     #[track_caller]
-    pub(super) fn open(&mut self, name: &str, changes: Value) -> String {
+    pub(crate) fn open(&mut self, name: &str, changes: Value) -> String {
         self.create(name, changes).is(201).path
     }
 
     #[track_caller]
-    pub(super) fn patch(&mut self, call: &str, media: Value) -> Answer {
+    pub(crate) fn patch(&mut self, call: &str, media: Value) -> Answer {
         self.send("PATCH", call, json!({"ascReqData": {"medComponents": media}}))
     }
 
     #[track_caller]
-    pub(super) fn update(&mut self, session: &str, body: Value) -> Answer {
+    pub(crate) fn update(&mut self, session: &str, body: Value) -> Answer {
         self.send("POST", &format!("{session}/update"), body)
     }
 
     #[track_caller]
-    pub(super) fn delete(&mut self, path: &str) -> Answer {
+    pub(crate) fn delete(&mut self, path: &str) -> Answer {
         self.send("POST", &format!("{path}/delete"), "")
     }
 
-    pub(super) fn get(&mut self, path: &str) -> Answer {
+    pub(crate) fn get(&mut self, path: &str) -> Answer {
         self.send("GET", path, "")
     }
 
     /// The session's whole policy, which its SMF must have.
     #[track_caller]
-    pub(super) fn policy(&mut self, session: &str) -> Value {
+    pub(crate) fn policy(&mut self, session: &str) -> Value {
         let policy = self.get(session).is(200).body["policy"].take();
         assert_eq!(self.smf[session].difference(&policy), None);
         policy
@@ -148,7 +141,7 @@ impl Rig {
 
     /// What application functions have been sent since the last call, checked against the schemas.
     #[track_caller]
-    pub(super) fn heard(&mut self) -> Vec<Value> {
+    pub(crate) fn heard(&mut self) -> Vec<Value> {
         for body in &self.to_af {
             schema::check(
                 if body["termCause"].is_null() { "EventsNotification" } else { "TerminationInfo" },
@@ -160,24 +153,24 @@ impl Rig {
 
     /// The same for the SMF's decisions.
     #[track_caller]
-    pub(super) fn told(&mut self) -> Vec<Value> {
+    pub(crate) fn told(&mut self) -> Vec<Value> {
         self.to_smf.iter().for_each(|decision| schema::check("SmPolicyDecision", decision));
         std::mem::take(&mut self.to_smf)
     }
 
     /// The filters of all its flows.
-    pub(super) fn filters(&self, session: &str) -> Vec<&str> {
+    pub(crate) fn filters(&self, session: &str) -> Vec<&str> {
         self.smf[session].flows.values().flat_map(|flow| &flow.filters).map(String::as_str).collect()
     }
 
     #[track_caller]
-    pub(super) fn wait(&mut self, seconds: u64) {
+    pub(crate) fn wait(&mut self, seconds: u64) {
         self.time += seconds;
         self.deliver(self.pcf.due(self.time));
     }
 
     #[track_caller]
-    pub(super) fn deliver(&mut self, mut callbacks: Vec<Callback>) {
+    pub(crate) fn deliver(&mut self, mut callbacks: Vec<Callback>) {
         while let Some(callback) = callbacks.pop() {
             let (status, body) = self.receive(&callback);
             let body = if body.is_null() { String::new() } else { body.to_string() };
@@ -211,21 +204,21 @@ impl Rig {
 
 impl Answer {
     #[track_caller]
-    pub(super) fn is(self, status: u16) -> Self {
+    pub(crate) fn is(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}", self.body);
         self
     }
 
     /// Its `evsNotif`, checked against the schema.
     #[track_caller]
-    pub(super) fn known(mut self) -> Value {
+    pub(crate) fn known(mut self) -> Value {
         schema::check("EventsNotification", &self.body["evsNotif"]);
         self.body["evsNotif"].take()
     }
 
     /// It is a 400 that names this member.
     #[track_caller]
-    pub(super) fn blames(self, member: &str) {
+    pub(crate) fn blames(self, member: &str) {
         assert_eq!(self.is(400).body["invalidParams"][0]["param"], member);
     }
 }

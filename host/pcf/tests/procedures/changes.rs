@@ -1,9 +1,9 @@
 //! A change to a live call does not interrupt it.
 
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::Rig;
-use crate::pcf::harness::*;
+use super::rig::{Rig, builtin};
 
 const PSAP: &str = "203.0.113.50";
 
@@ -113,9 +113,7 @@ fn a_new_arp_reaches_open5gs_each_time() {
     let [session, _] = call(&mut rig);
     for emergency_level in [2, 1, 2] {
         let settings = format!("emergency_level = {emergency_level}");
-        rig.pcf
-            .decider()
-            .swap(crate::support::load(Default::default(), arpeggio_engine::BUILTIN, &settings).unwrap());
+        rig.pcf.decider().swap(builtin(&settings));
         rig.deliver(rig.pcf.reapply(0, rig.time).unwrap().callbacks);
         assert_eq!(level(&rig.policy(&session)), emergency_level);
     }

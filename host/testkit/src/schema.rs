@@ -1,5 +1,5 @@
 //! Checks bodies against 3GPP's OpenAPI files, which are not ours to ship. Without
-//! `ARPEGGIO_OPENAPI_DIR` nothing is checked, and the test below shows as ignored.
+//! `ARPEGGIO_OPENAPI_DIR` nothing is checked.
 
 use std::{
     collections::HashMap,
@@ -78,21 +78,14 @@ fn tighten(schema: &mut Value) {
     }
 }
 
-pub(super) fn problem_with(name: &str, body: &Value) -> Option<String> {
+/// Why `body` is not of the type `name`, if it is not.
+pub fn problem_with(name: &str, body: &Value) -> Option<String> {
     let (schemas, indices) = &*SCHEMAS.as_ref()?.lock().unwrap();
     schemas.validate(body, indices[name]).err().map(|error| format!("{body} is no {name}: {error:#}"))
 }
 
+/// Fails the test unless `body` is of the type `name`.
 #[track_caller]
-pub(crate) fn check(name: &str, body: &Value) {
+pub fn check(name: &str, body: &Value) {
     assert_eq!(problem_with(name, body), None);
-}
-
-#[test]
-#[ignore = "needs ARPEGGIO_OPENAPI_DIR, with which every test checks the bodies that it sees"]
-fn the_schemas_tell_right_from_wrong() {
-    let with_cap = |cap| json!({"qosDecs": {"1": {"qosId": "1", "arp": {"priorityLevel": 1, "preemptCap": cap, "preemptVuln": "PREEMPTABLE"}}}});
-    check("SmPolicyDecision", &with_cap("MAY_PREEMPT"));
-    assert!(problem_with("SmPolicyDecision", &with_cap("MAY-PREEMPT")).is_some());
-    assert!(problem_with("SmPolicyDecision", &json!({"pccRule": {}})).is_some());
 }

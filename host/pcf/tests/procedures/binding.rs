@@ -1,9 +1,9 @@
 //! A call binds to the live session, and never to another subscriber's.
 
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::{Rig, body};
-use crate::pcf::harness::*;
+use super::rig::Rig;
 
 const A: &str = "imsi-00101000000000a";
 const B: &str = "imsi-00101000000000b";

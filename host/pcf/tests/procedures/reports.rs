@@ -1,9 +1,9 @@
 //! What the SMF reports reaches the application function that has subscribed to it.
 
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
 use super::rig::Rig;
-use crate::pcf::harness::*;
 
 /// Every feature that there is.
 const ALL: &str = "ffffffffffffffffffffffff";

@@ -4,29 +4,37 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
+/// Whose behaviour an SMF has.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Make {
+pub enum Make {
     /// It does what TS 29.512 says.
     Standard,
     /// As Open5GS 2.7.7 was seen to behave.
     Open5gs,
 }
 
+/// A PDU session at its SMF.
 #[derive(Debug)]
-pub(crate) struct Session {
-    pub(crate) make: Make,
-    pub(crate) flows: BTreeMap<String, Flow>,
+pub struct Session {
+    /// How it treats a decision.
+    pub make: Make,
+    /// Its PCC rules, by id.
+    pub flows: BTreeMap<String, Flow>,
     session_rules: Value,
-    pub(crate) triggers: Value,
+    /// The `policyCtrlReqTriggers` that are armed.
+    pub triggers: Value,
     /// The ids of its QoS data, which outlive a rule that it drops by itself.
     data: BTreeSet<String>,
     previous: Value,
 }
 
+/// A PCC rule at the SMF.
 #[derive(Debug)]
-pub(crate) struct Flow {
-    pub(crate) qos: Value,
-    pub(crate) filters: BTreeSet<String>,
+pub struct Flow {
+    /// Its `QosData`.
+    pub qos: Value,
+    /// Each is a direction and a flow description.
+    pub filters: BTreeSet<String>,
     gate: Value,
     has_just_gained_filters: bool,
 }
@@ -35,7 +43,8 @@ pub(crate) struct Flow {
 const OPEN5GS_FLOWS: usize = 3;
 
 impl Session {
-    pub(crate) fn new(make: Make, created: &Value) -> Self {
+    /// A session as the answer to its create sets it up.
+    pub fn new(make: Make, created: &Value) -> Self {
         let (session_rules, previous) = (created["sessRules"].clone(), Value::Null);
         let mut session = Self {
             make,
@@ -49,8 +58,8 @@ impl Session {
         session
     }
 
-    /// The error is what would have gone wrong, after a 204.
-    pub(crate) fn take(&mut self, decision: &Value) -> Result<(), String> {
+    /// Carries out a decision. The error is what would have gone wrong, after a 204.
+    pub fn take(&mut self, decision: &Value) -> Result<(), String> {
         self.triggers = decision.get("policyCtrlReqTriggers").unwrap_or(&self.triggers).clone();
         if self.make == Make::Standard {
             self.session_rules = decision.get("sessRules").unwrap_or(&self.session_rules).clone();
@@ -116,14 +125,14 @@ impl Session {
     }
 
     /// Whether a flow of 5QI 1 has a filter with this text in it.
-    pub(crate) fn carries_voice(&self, part: &str) -> bool {
+    pub fn carries_voice(&self, part: &str) -> bool {
         self.flows
             .values()
             .any(|flow| flow.qos["5qi"] == 1 && flow.filters.iter().any(|it| it.contains(part)))
     }
 
     /// How it differs from the PCF's whole `policy`, as far as an SMF of its make could have that.
-    pub(crate) fn difference(&self, policy: &Value) -> Option<String> {
+    pub fn difference(&self, policy: &Value) -> Option<String> {
         let wanted: BTreeMap<_, _> =
             entries(&policy["pccRules"]).map(|(id, _)| (id, Flow::of(id, policy))).collect();
         let is_standard = self.make == Make::Standard;

@@ -1,9 +1,9 @@
 //! What the rules say, and what becomes of those that fail.
 
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::{Rig, body};
-use crate::pcf::harness::*;
+use super::rig::Rig;
 
 fn ue_request(request: Value) -> Value {
     body("n7-free5gc-update-res-mo-re", json!({"ueInitResReq": request}))

@@ -2,15 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use arpeggio_engine::{BUILTIN, Engine, Isolation};
+use arpeggio_engine::Engine;
 use arpeggio_pcf::{BitRate, Message, Pcf, QosReference};
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::{Rig, body};
-use crate::{
-    pcf::harness::*,
-    support::{config, load},
-};
+use super::rig::{Rig, builtin};
 
 fn qos(rig: &mut Rig, session: &str, member: &str) -> Vec<Value> {
     let policy = rig.policy(session);
@@ -97,7 +94,7 @@ fn a_qos_reference_gives_its_5qi_and_rates_unless_they_would_harm_an_emergency()
 
 #[test]
 fn a_call_soon_after_its_subscribers_emergency_call_is_raised_while_it_lasts() {
-    let policy = load(config(Isolation::Reuse), BUILTIN, "callback_window_s = 600").unwrap();
+    let policy = builtin("callback_window_s = 600");
     let mut rig =
         Rig::around(Pcf::new(Engine::new(policy), Default::default(), Default::default())).standard();
     let (own, other) = (rig.open(IMS, json!({})), rig.open(IMS, ue(2)));

@@ -1,10 +1,10 @@
 //! An emergency is served whenever it can be told whose it is. Any other request gets the right
 //! rule, or an error that names the member.
 
+use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::{Rig, body};
-use crate::pcf::harness::*;
+use super::rig::Rig;
 
 fn with_filters(filters: Value) -> Value {
     json!({"medComponents": {"0": {"medSubComps": {"0": {"fDescs": filters}}}}})
@@ -92,7 +92,8 @@ fn an_ordinary_call_gets_the_right_rule_or_is_told_what_is_wrong() {
     rig.create(CALL, list).blames("/ascReqData/medComponents/0/medSubComps/0/fDescs/0");
     rig.create(CALL, json!({"suppFeat": null})).blames("/ascReqData/suppFeat");
     let repeated = rig.send("POST", N5, right.replace(r#""dnn":"ims""#, r#""dnn":"ims","dnn":"x""#)).is(400);
-    crate::support::has(repeated.body["detail"].as_str().unwrap(), &["/ascReqData/dnn", "duplicate"]);
+    let detail = repeated.body["detail"].as_str().unwrap();
+    assert!(detail.contains("/ascReqData/dnn") && detail.contains("duplicate"), "{detail}");
     assert!(rig.to_smf.is_empty());
 
     let call = rig.send("POST", N5, right.replace("fDescs", "FDescs")).is(201).path;
