@@ -1,6 +1,12 @@
 //! Takes the answers to callbacks, and starts those that have waited.
 
-use crate::{Callback, Decide, Delivery, Pcf, Peer, delivery::Pace, message::Effects, session::Association};
+use crate::{
+    Callback, Decide, Delivery, Pcf, Peer,
+    body::check_uri,
+    delivery::{Deleted, Pace, Round},
+    message::Effects,
+    session::Association,
+};
 
 impl<D: Decide> Pcf<D> {
     /// Takes the outcome of a callback at `time`, and returns the callbacks that are due next.
@@ -32,7 +38,14 @@ impl<D: Decide> Pcf<D> {
         let round = self.round(time, false);
         self.table.schedule.note(callback, delivery, round.now);
         let Some(entry) = self.table.get(callback.session) else { return Effects::default() };
+        let mut deleted = None;
         let finish = |association: &mut Association| {
+            let moved_to = callback.moved_to.as_deref().filter(|uri| self.may_call_back(uri));
+            let has_moved = match (callback.peer, moved_to) {
+                (Peer::Smf, Some(uri)) => association.follow_smf(callback, uri),
+                (Peer::Af, Some(uri)) => association.follow_af(callback, uri),
+                _ => false,
+            };
             let failure = delivery.is_trouble().then(|| delivery.retry_after());
             let was_awaited = match &callback.step {
                 Some(step) => association.smf_answered(callback, step, delivery, &round),
@@ -40,14 +53,39 @@ impl<D: Decide> Pcf<D> {
             };
             match (callback.peer, delivery) {
                 (Peer::Smf, Delivery::Answered(200, body)) if was_awaited => {
-                    self.take_camping_report(association, body, &round);
+                    let is_overtaken = association.revision != callback.revision;
+                    self.take_camping_report(association, body, is_overtaken, &round);
                 }
-                (Peer::Bsf, _) if was_awaited && failure.is_none() => association.bsf_answered(delivery),
+                (Peer::Bsf, _) if was_awaited => {
+                    deleted = association.bsf_answered(callback.method, &callback.uri, delivery);
+                    if let Some(deleted) = &deleted {
+                        association.note_deleted_binding(deleted);
+                    }
+                }
                 _ => {}
             }
-            was_awaited
+            was_awaited || has_moved
         };
-        self.change(&entry, &round, finish, |&has_changed| has_changed).1
+        let (_, mut effects) = self.change(&entry, &round, finish, |&has_changed| has_changed);
+        if let Some(deleted) = deleted {
+            effects.extend(self.renew_bindings(&deleted, callback.session, &round));
+        }
+        effects
+    }
+
+    fn may_call_back(&self, uri: &str) -> bool {
+        check_uri("", uri).is_ok() && self.config.callback_hosts.allows(uri)
+    }
+
+    /// Has the address's other holders register again, if the binding that `session` has deleted was
+    /// theirs too.
+    fn renew_bindings(&self, deleted: &Deleted, session: u64, round: &Round) -> Effects {
+        let mut effects = Effects::default();
+        for holder in self.table.holders(deleted.address.addr()) {
+            let note = |other: &mut Association| other.id != session && other.note_deleted_binding(deleted);
+            effects.extend(self.change(&holder, round, note, |&matters| matters).1);
+        }
+        effects
     }
 
     /// Starts the callbacks of the next session that has waited long enough.

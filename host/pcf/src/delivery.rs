@@ -8,12 +8,14 @@ mod binding;
 mod callback;
 mod dispatch;
 mod outbox;
+mod redirection;
 mod reports;
 mod round;
 mod schedule;
 mod steps;
 
 pub(crate) use self::{
+    binding::Deleted,
     callback::to_json,
     round::{Post, Round},
     schedule::{Duty, Schedule},

@@ -46,9 +46,10 @@ pub use self::{
     config::{Config, Destinations, FiveQis, QosReference, RuleDefaults},
     decide::Decide,
     delivery::{Callback, Delivery, Peer},
-    message::{MAX_BODY, Message, Operation, Reply},
+    message::{Message, Operation, Reply},
     reapply::Reapplied,
     request::Request,
+    session::MAX_BODY,
     state::Pcf,
     table::Counts,
 };

@@ -5,9 +5,6 @@ use serde::Serialize;
 
 use crate::{Callback, ProblemDetails, delivery::to_json, session::Changes, table::Receipt};
 
-/// The most bytes that a body may have.
-pub const MAX_BODY: usize = 64 << 10;
-
 pub(crate) const SM_POLICIES: &str = "/npcf-smpolicycontrol/v1/sm-policies";
 pub(crate) const APP_SESSIONS: &str = "/npcf-policyauthorization/v1/app-sessions";
 

@@ -10,6 +10,7 @@ mod forking;
 mod media;
 mod patch;
 mod rates;
+mod rebinding;
 mod restoration;
 mod room;
 mod subscription;

@@ -1,5 +1,6 @@
 //! Npcf_SMPolicyControl (TS 29.512): what an SMF asks.
 
+mod camping;
 mod create;
 mod delete;
 mod policy;

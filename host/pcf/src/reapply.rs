@@ -42,16 +42,40 @@ impl<D: Decide> Pcf<D> {
         let round = self.round(time, true);
         let decide = |association: &mut Association| {
             let (granted, arrival) = (association.granted, Arrival::at(time).with_established(true));
+            let is_rearmed = self.follow_policy_on_cell(association);
             let is_pushed = association.ended.is_none() && self.decide_again(association, arrival);
-            if is_pushed {
+            if is_pushed || is_rearmed {
                 association.leave_gap_after_answer(&round);
             }
             // A priority service may hide a new grant until it ends.
-            (is_pushed, is_pushed || association.granted != granted)
+            (is_pushed, is_pushed || is_rearmed || association.granted != granted)
         };
         let ((changed, _), Effects { callbacks, receipts }) =
             self.change(&entry, &round, decide, |&(_, differs)| differs);
         Some(Reapplied { session, changed, callbacks, receipts })
+    }
+
+    /// Arms or disarms a session's trigger for a change of cell, as [the policy needs](Pcf::set_policy_reads_cell).
+    #[doc(hidden)]
+    pub fn rearm(&self, session: u64, time: u64) -> Option<Reapplied> {
+        let (entry, round) = (self.table.get(session)?, self.round(time, true));
+        let rearm = |association: &mut Association| {
+            let is_rearmed = self.follow_policy_on_cell(association);
+            if is_rearmed {
+                association.leave_gap_after_answer(&round);
+            }
+            is_rearmed
+        };
+        let (changed, Effects { callbacks, receipts }) =
+            self.change(&entry, &round, rearm, |&changed| changed);
+        Some(Reapplied { session, changed, callbacks, receipts })
+    }
+
+    /// Returns whether the session's triggers have changed.
+    fn follow_policy_on_cell(&self, association: &mut Association) -> bool {
+        let is_behind = association.ended.is_none() && association.follows_cell != self.policy_reads_cell();
+        association.follows_cell ^= is_behind;
+        is_behind
     }
 
     fn decide_again(&self, association: &mut Association, arrival: Arrival) -> bool {

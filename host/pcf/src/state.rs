@@ -2,7 +2,7 @@ use std::{
     fmt::Debug,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -26,6 +26,7 @@ pub struct Pcf<D = Engine> {
     pub(crate) table: Table,
     pub(crate) reserved_ids: Option<Arc<dyn Ids>>,
     next_id: AtomicU64,
+    policy_reads_cell: AtomicBool,
     pub(crate) journal: Option<Journal>,
     pub(crate) post: Post,
     pub(crate) walk: Mutex<Walk>,
@@ -51,6 +52,7 @@ impl<D: Decide> Pcf<D> {
             decider,
             network,
             next_id: config.first_id.max(1).into(),
+            policy_reads_cell: AtomicBool::new(false),
             config,
             table: Table::default(),
             reserved_ids: None,
@@ -68,6 +70,19 @@ impl<D: Decide> Pcf<D> {
     /// How many sessions it holds.
     pub fn counts(&self) -> Counts {
         self.table.counts()
+    }
+
+    /// Says whether the policy's answers can depend on the UE's cell. The default is that they cannot.
+    ///
+    /// While they can, SMFs are asked to report each change of cell, which costs the core signalling
+    /// (TS 29.512 5.6.3.6). A session that is up follows at its next update, or when it is
+    /// [decided again](Pcf::reapply).
+    pub fn set_policy_reads_cell(&self, reads_cell: bool) {
+        self.policy_reads_cell.store(reads_cell, Relaxed);
+    }
+
+    pub(crate) fn policy_reads_cell(&self) -> bool {
+        self.policy_reads_cell.load(Relaxed)
     }
 
     pub(crate) fn round(&self, time: u64, is_request: bool) -> Round<'_> {
@@ -90,7 +105,8 @@ impl<D: Decide> Pcf<D> {
         procedure: impl FnOnce(&mut Association) -> T,
         has_changed: impl FnOnce(&T) -> bool,
     ) -> (T, Effects) {
-        self.table.change(entry, |association| {
+        let mut has_apps_to_move = false;
+        let (outcome, mut effects) = self.table.change(entry, |association| {
             // One that has left the table is no longer this replica's to write.
             let journal = self
                 .journal
@@ -109,11 +125,17 @@ impl<D: Decide> Pcf<D> {
             if had_call || association.has_emergency_call(None) {
                 association.emergency_call = association.emergency_call.max(Some(round.seconds()));
             }
+            has_apps_to_move = association.has_apps_to_move();
             let callbacks = association.dispatch(round);
             let receipts =
                 Vec::from_iter(journal.map(|journal| journal.note(entry, association, was_emergency)));
             (outcome, Effects { callbacks, receipts })
-        })
+        });
+        // No thread holds two sessions' locks, so this waits until that one is released.
+        if has_apps_to_move {
+            effects.extend(self.rebind_apps(entry, round));
+        }
+        (outcome, effects)
     }
 
     /// Notes an emergency call in its subscriber's other sessions too, where a restart finds it. No

@@ -29,6 +29,7 @@ pub struct AppSessionContextReqData {
     pub ip_domain: Option<String>,
     pub dnn: Option<String>,
     pub supi: Option<String>,
+    pub gpsi: Option<String>,
     pub slice_info: Option<Snssai>,
     pub ev_subsc: Option<EventsSubscReqData>,
     pub serv_urn: Option<ServiceUrn>,
@@ -40,6 +41,7 @@ pub struct AppSessionContextReqData {
     pub mc_video_id: Option<String>,
     pub res_prio: Option<String>,
     pub mps_action: Option<String>,
+    pub serv_inf_status: Option<String>,
     /// Kamailio's keys differ from the numbers inside. A patch removes an entry with `null`.
     #[serde(default, deserialize_with = "unique")]
     pub med_components: Option<BTreeMap<String, Option<MediaComponent>>>,
@@ -146,6 +148,11 @@ impl AppSessionContextReqData {
     /// Whether it names an emergency service (TS 29.514 4.2.2.18).
     pub fn is_emergency(&self) -> bool {
         self.urn().is_some_and(|urn| urn.is_emergency())
+    }
+
+    /// Whether its media is only an offer, which is to be checked but gets no resources yet.
+    pub fn is_preliminary(&self) -> bool {
+        self.serv_inf_status.as_ref().is_some_and(|status| status.eq_ignore_ascii_case("PRELIMINARY"))
     }
 
     /// The media components that are not removed, each with its number and key, in that order.

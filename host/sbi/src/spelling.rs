@@ -26,9 +26,9 @@ const MEMBERS: &str = "5qi accessType addIpv6AddrPrefixes addRelIpv6AddrPrefixes
     nrCellId nrLocation numOfPackFilter packFiltCont packFiltId packFiltInfo pccRuleId pccRuleIds \
     pduSessRelCause pduSessionId pduSessionType pei plmnId preemptCap preemptVuln priorityLevel qncReports \
     qosFlowUsage qosReference ranNasRelCauses ratType recoveryTime relIpv4Address relIpv6AddressPrefix \
-    repPolicyCtrlReqTriggers reqAnis reqQos resPrio rrBw rsBw ruleOp ruleReports ruleStatus sd servUrn \
-    servingNetwork sipForkInd sliceInfo smfId sst subsDefQos subsSessAmbr supi suppFeat tac tai ueInitResReq \
-    ueIpv4 ueIpv6 ueMac ueTimeZone uplink userLocationInfo";
+    repPolicyCtrlReqTriggers reqAnis reqQos resPrio rrBw rsBw ruleOp ruleReports ruleStatus sd \
+    servInfStatus servUrn servingNetwork sipForkInd sliceInfo smfId sst subsDefQos subsSessAmbr supi suppFeat \
+    tac tai ueInitResReq ueIpv4 ueIpv6 ueMac ueTimeZone uplink userLocationInfo";
 
 /// Sorted by [`fold`].
 static BY_FOLD: LazyLock<Vec<(u64, &str)>> = LazyLock::new(|| {

@@ -14,6 +14,10 @@ pub const SOS: &str = "n7-open5gs-create-emergency";
 pub const IMS: &str = "n7-open5gs-create-normal";
 /// The sample of an emergency call on [`SOS`].
 pub const SOS_CALL: &str = "n5-kamailio-call-emergency-synthetic";
+/// The sample of an emergency registration on [`SOS`].
+pub const SOS_REGISTRATION: &str = "n5-kamailio-register-emergency-synthetic";
+/// The sample of a registration on [`IMS`].
+pub const REGISTRATION: &str = "n5-kamailio-register-normal";
 /// The sample of an ordinary call on [`IMS`].
 pub const CALL: &str = "n5-kamailio-call-normal";
 

@@ -17,6 +17,7 @@ const TYPES: &[(&str, &str)] = &[
     (N7, "SmPolicyDecision"),
     (N7, "SmPolicyNotification"),
     (N7, "TerminationNotification"),
+    (N5, "AppSessionContext"),
     (N5, "AppSessionContextRespData"),
     (N5, "EventsNotification"),
     (N5, "TerminationInfo"),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// Whose behaviour an SMF has.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,12 +64,8 @@ impl Session {
         if self.make == Make::Standard {
             self.session_rules = decision.get("sessRules").unwrap_or(&self.session_rules).clone();
         } else if decision.get("pccRules").is_none() {
-            return self
-                .previous
-                .get("pccRules")
-                .is_some()
-                .then(|| self.previous.clone())
-                .map_or(Ok(()), |it| self.take(&it));
+            let Some(rules) = self.previous.get("pccRules") else { return Ok(()) };
+            return self.take(&json!({"pccRules": rules, "qosDecs": self.previous["qosDecs"]}));
         }
         self.previous = decision.clone();
         for (id, data) in entries(&decision["qosDecs"]) {

@@ -2,12 +2,13 @@
 
 use arpeggio_sbi::n7::{Outcome, RuleReport};
 
-use super::{Callback, Delivery, Round};
+use super::{Callback, Delivery, Round, reports::is_handed_over};
 use crate::session::*;
 
-/// Refusals that another try would meet again.
+/// The causes of refusals that another try would meet again.
 const PERMANENT: &[&str] =
     &["PCC_RULE_EVENT", "RULE_PERMANENT_ERROR", "POL_DEC_ERROR", "ERROR_INITIAL_PARAMETERS"];
+/// The causes of refusals that may pass (TS 29.512 5.7.3).
 const TEMPORARY: &[&str] = &[
     "PCC_QOS_FLOW_EVENT",
     "RULE_TEMPORARY_ERROR",
@@ -33,9 +34,12 @@ enum Meaning {
     /// Nothing of it is carried out, and never will be.
     Refused(Vec<RuleReport>),
     /// Nothing of it is carried out, for now.
-    NotNow,
+    NotNow(Vec<RuleReport>),
     /// A refusal that names no cause that we know. A proxy's could look like this.
-    Unexplained,
+    Unexplained(Vec<RuleReport>),
+    /// A 400 without a body. That is how free5GC says that it has forgotten, and how another SMF
+    /// may refuse a rule.
+    BadRequest,
     /// The SMF does not have the session.
     Forgotten,
     /// A 404 without a cause. That is how Open5GS says that it has forgotten, and how a proxy may
@@ -50,26 +54,24 @@ enum Meaning {
 impl Delivery<'_> {
     fn meaning(self) -> Meaning {
         let (status, body) = match self {
-            Self::Failed
-            | Self::Answered(408 | 500 | 502 | 504, _)
-            | Self::Postponed(408 | 500 | 502 | 504, _) => {
-                return Meaning::Unknown;
-            }
-            Self::Unsent | Self::Postponed(..) | Self::Answered(429 | 503, _) => return Meaning::Unseen,
-            Self::Answered(status, body) => (status, body),
+            _ if self.may_have_arrived() => return Meaning::Unknown,
+            Self::Answered(status, body) if !matches!(status, 429 | 503) => (status, body),
+            _ => return Meaning::Unseen,
         };
         let outcome = Outcome::of(body);
         let is_foreign = outcome.is_none() && !body.is_empty();
         let Outcome { cause, rule_reports, .. } = outcome.unwrap_or_default();
         let is_among = |causes: &[&str]| cause.as_ref().is_some_and(|cause| causes.contains(&cause.as_str()));
+        let reports = rule_reports.unwrap_or_default();
         match status {
             // Any other body, such as a `UeCampingRep`, means success.
-            200..300 => Meaning::Accepted(rule_reports.unwrap_or_default()),
+            200..300 => Meaning::Accepted(reports),
             400..500 if is_among(FORGOTTEN) => Meaning::Forgotten,
-            _ if is_among(TEMPORARY) => Meaning::NotNow,
-            _ if is_among(PERMANENT) => Meaning::Refused(rule_reports.unwrap_or_default()),
+            _ if is_among(TEMPORARY) => Meaning::NotNow(reports),
+            _ if is_among(PERMANENT) => Meaning::Refused(reports),
             404 if cause.is_none() && !is_foreign => Meaning::NotFound,
-            400 | 403 | 501 if !is_foreign => Meaning::Unexplained,
+            400 if body.is_empty() => Meaning::BadRequest,
+            400 | 403 | 501 if !is_foreign => Meaning::Unexplained(reports),
             500.. => Meaning::Unknown,
             _ => Meaning::Unseen,
         }
@@ -101,7 +103,9 @@ impl Association {
             return may_have_arrived;
         }
         (smf.lane.turn, pending.sent) = (None, None);
-        pending.not_found = if matches!(meaning, Meaning::NotFound) { pending.not_found + 1 } else { 0 };
+        let may_have_forgotten = matches!(meaning, Meaning::NotFound | Meaning::BadRequest);
+        pending.not_found = if may_have_forgotten { pending.not_found + 1 } else { 0 };
+        let is_convincing = !emergency || pending.not_found >= CONVINCING;
 
         let envelope = Envelope { priority: callback.priority, emergency, ..Envelope::at(round.seconds()) };
         let has_rules = sent.provided().chain(sent.withdrawn()).next().is_some();
@@ -109,41 +113,75 @@ impl Association {
             if has_rules { pending.refusals(sent) } else { smf.lane.retry.map_or(0, |it| it.tries) };
         // An emergency's rules are never given up on a doubt. Anything else gives way in the end.
         let persists = emergency && sent.provided().next().is_some() || refusals < CONVINCING;
+        let mut asks_again = false;
         let meaning = match meaning {
-            Meaning::NotFound if emergency && pending.not_found < CONVINCING => Meaning::Unseen,
-            Meaning::Unexplained if emergency && persists => Meaning::NotNow,
-            Meaning::NotNow if !persists => Meaning::Unexplained,
+            // A question holds nothing that an SMF could refuse.
+            Meaning::BadRequest if matches!(step, Step::Question) => Meaning::NotFound,
+            Meaning::BadRequest => {
+                asks_again = true;
+                Meaning::Unexplained(Vec::new())
+            }
             meaning => meaning,
         };
+        // The reports on the rules say more than the cause of the whole (TS 29.512 4.2.3.16).
+        let meaning = match meaning {
+            Meaning::NotFound if !is_convincing => Meaning::Unseen,
+            Meaning::NotNow(reports) | Meaning::Unexplained(reports) if is_handed_over(&reports) => {
+                Meaning::Refused(reports)
+            }
+            Meaning::Refused(reports) if self.may_yet_get_essential_rule(&reports) => {
+                Meaning::NotNow(reports)
+            }
+            Meaning::Unexplained(reports) if emergency && persists => Meaning::NotNow(reports),
+            Meaning::NotNow(reports) if !persists => Meaning::Unexplained(reports),
+            meaning => meaning,
+        };
+
+        let smf = &mut self.outbox.smf;
         match meaning {
             // It will never delete the session, so we do.
             Meaning::Forgotten | Meaning::NotFound => self.end(&envelope),
             // Other steps need not wait, and one of them may free what this one lacks.
-            Meaning::NotNow if has_rules => {
+            Meaning::NotNow(reports) if has_rules => {
                 smf.lane.retry = None;
-                pending.defer(sent, round.now.saturating_add(pause(callback.turn, refusals, emergency)));
+                let pause = pause(callback.turn, refusals, emergency);
+                self.take_postponement(sent, &reports, pause, &envelope, round);
             }
-            Meaning::NotNow | Meaning::Unseen => {
+            Meaning::NotNow(_) | Meaning::Unseen | Meaning::BadRequest => {
                 smf.lane.back_off(callback.turn, round.now, delivery.retry_after());
             }
             Meaning::Unknown => {
-                pending.doubt(sent, round.capacity());
+                smf.doubt(sent, round);
                 smf.lane.back_off(callback.turn, round.now, delivery.retry_after());
             }
             Meaning::Accepted(reports) => {
-                smf.was_heard(step);
+                self.smf_has_session(step);
                 self.heard = round.seconds();
                 self.take_reports(sent, (&reports, News::default()), &envelope, round);
             }
-            Meaning::Refused(reports) => {
-                smf.was_heard(step);
+            Meaning::Refused(reports) | Meaning::Unexplained(reports) => {
+                if asks_again {
+                    smf.was_heard(step);
+                } else {
+                    self.smf_has_session(step);
+                }
                 self.take_refusal(sent, &reports, &envelope, round);
             }
-            Meaning::Unexplained => {
-                smf.was_heard(step);
-                self.take_refusal(sent, &[], &envelope, round);
-            }
+        }
+        if asks_again {
+            self.outbox.smf.question();
         }
         true
+    }
+
+    /// The SMF has had its last word on `step`, in a way that shows that it has the session. The
+    /// application sessions that were bound to it by a guess then stay.
+    fn smf_has_session(&mut self, step: &Step) {
+        self.outbox.smf.was_heard(step);
+        if !self.outbox.smf.is_questioned() {
+            for app in &mut self.apps {
+                app.alternatives = Vec::new();
+            }
+        }
     }
 }

@@ -21,7 +21,12 @@ pub struct Callback {
     pub session: u64,
     /// Whether it is about an emergency, and so should wait behind no other.
     pub emergency: bool,
+    pub(crate) method: &'static str,
     pub(crate) turn: Turn,
+    /// How many updates the session had had when it left.
+    pub(crate) revision: u32,
+    /// Where a 308 has sent it.
+    pub(crate) moved_to: Option<String>,
     /// What it tells an SMF.
     pub(crate) step: Option<Box<Step>>,
     /// Shows that somebody still has it in hand.
@@ -36,8 +41,8 @@ pub enum Peer {
     Smf,
     /// An application function.
     Af,
-    /// The binding support function. A callback without a body is a DELETE, and the `Location` of
-    /// an answer is given in place of its body.
+    /// The binding support function. A callback to it has [a method](Callback::method) of its own,
+    /// and the URI or id of the binding that an answer names is given in place of that answer's body.
     #[doc(hidden)]
     Bsf,
 }
@@ -56,7 +61,30 @@ pub enum Delivery<'a> {
     Postponed(u16, u32),
 }
 
+impl Callback {
+    /// Notes that the peer has answered 308 with this `Location`, before the outcome is given to
+    /// [`Pcf::answered`](crate::Pcf::answered). Later callbacks then go to the peer's new place.
+    pub fn redirected(&mut self, location: &str) {
+        self.moved_to = Some(location.into());
+    }
+
+    /// It is `POST` for any peer but the BSF.
+    #[doc(hidden)]
+    pub fn method(&self) -> &'static str {
+        self.method
+    }
+}
+
 impl Delivery<'_> {
+    /// Whether it got no answer from its peer, which may have acted on it all the same.
+    pub(crate) fn may_have_arrived(self) -> bool {
+        match self {
+            Self::Failed => true,
+            Self::Unsent => false,
+            Self::Answered(status, _) | Self::Postponed(status, _) => matches!(status, 408 | 500 | 502 | 504),
+        }
+    }
+
     pub(crate) fn retry_after(self) -> u32 {
         if let Self::Postponed(_, seconds) = self { seconds } else { 0 }
     }

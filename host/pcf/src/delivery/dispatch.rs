@@ -11,34 +11,48 @@ use crate::{Config, session::*};
 impl Association {
     /// Starts whatever may go now. The rest is found by [`Association::duties`].
     pub(crate) fn dispatch(&mut self, round: &Round) -> Vec<Callback> {
-        let (session, class) = (self.id, self.class());
-        self.mind_binding(round);
+        let (session, revision, class) = (self.id, self.revision, self.class());
+        self.mind_bindings(round);
+        self.mind_location_request();
         let mut couriers = std::mem::take(&mut self.outbox.couriers);
         couriers.retain(|(_, courier)| courier.strong_count() > 0);
-        let mut callback = |peer, uri, body, priority: Option<u8>, emergency: bool, turn, step| {
+        let mut callback = |peer, uri, body, turn| {
             let courier = Arc::new(());
             couriers.push((turn, Arc::downgrade(&courier)));
-            Callback { peer, uri, body, priority, session, emergency, turn, step, _courier: courier }
+            Callback {
+                peer,
+                uri,
+                body,
+                priority: None,
+                session,
+                emergency: class == Class::Emergency,
+                method: "POST",
+                turn,
+                revision,
+                moved_to: None,
+                step: None,
+                _courier: courier,
+            }
         };
 
         let mut callbacks = Vec::new();
         if let Some((turn, step, priority)) = self.start_step(round) {
             let (uri, body) = self.write_step(&step, round.config);
-            let (priority, emergency) = (class.priority(priority), class == Class::Emergency);
-            callbacks.push(callback(Peer::Smf, uri, body, priority, emergency, turn, Some(step.into())));
+            callbacks.push(Callback {
+                priority: class.priority(priority),
+                step: Some(step.into()),
+                ..callback(Peer::Smf, uri, body, turn)
+            });
         }
         for notice in self.outbox.af.firsts_mut() {
-            let Notice { app, lane, uri, body, priority, emergency, .. } = notice;
-            if let Some(turn) = round.start(lane, uri, *emergency) {
-                callbacks.push(callback(
-                    if *app == BSF { Peer::Bsf } else { Peer::Af },
-                    uri.clone(),
-                    body.clone().into(),
-                    *priority,
-                    *emergency,
-                    turn,
-                    None,
-                ));
+            if let Some(turn) = round.start(&mut notice.lane, &notice.uri, notice.emergency) {
+                let peer = if notice.app == BSF { Peer::Bsf } else { Peer::Af };
+                callbacks.push(Callback {
+                    priority: notice.priority,
+                    emergency: notice.emergency,
+                    method: notice.method(),
+                    ..callback(peer, notice.uri.clone(), notice.body.clone().into(), turn)
+                });
             }
         }
         couriers.shrink_to_fit();
@@ -66,7 +80,7 @@ impl Association {
         }
         // TS 29.512 4.2.3.2
         let body = SmPolicyNotification { resource_uri: &self.uri, sm_policy_decision: decision };
-        (below(&self.notification_uri, "update"), to_json(&body))
+        (self.update_uri(), to_json(&body))
     }
 
     /// Its callbacks that wait or are on their way.
@@ -93,7 +107,13 @@ impl Association {
         if smf.busy_lane().is_some_and(is_orphan) {
             smf.give_up_try(round);
         }
-        af.firsts_mut().filter(|notice| is_orphan(&notice.lane)).for_each(|notice| notice.lane.turn = None);
+        let mut has_lost_bsf_answer = false;
+        for notice in af.firsts_mut().filter(|notice| is_orphan(&notice.lane)) {
+            has_lost_bsf_answer |= notice.lane.turn.take().is_some() && notice.app == BSF;
+        }
+        if has_lost_bsf_answer {
+            self.doubt_registration();
+        }
     }
 }
 

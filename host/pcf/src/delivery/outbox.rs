@@ -68,7 +68,7 @@ impl Association {
     pub(crate) fn question(&mut self, round: &Round) {
         self.leave_gap_after_answer(round);
         self.heard = round.seconds();
-        self.outbox.smf.edit(|pending| pending.question = true);
+        self.outbox.smf.question();
     }
 
     /// For an SMF that has just what is wanted.
@@ -111,6 +111,7 @@ impl Association {
         lane.idle_until = if time > round.now { time } else { 0 };
         let (turn, pending) = (round.start(lane, &self.notification_uri, emergency)?, pending.as_mut()?);
         pending.sent = Some(step.clone());
+        pending.is_question_newer = false;
         let priority = pending.priority;
         // One that only makes room for a while comes back under a new id.
         if let Step::Update(changes) = &step {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Round;
 use crate::session::*;
 
-/// The failure codes that a moment later need not hold (TS 29.512 5.6.3.9).
+/// The values of `FailureCode` that a moment later need not hold (TS 29.512 5.6.3.9).
 const PASSING: &[&str] = &[
     "RES_ALLO_FAIL",
     "RES_LIM",
@@ -15,6 +15,8 @@ const PASSING: &[&str] = &[
     "NO_QOS_FLOW_BOUND",
     "UE_STA_SUSP",
     "UE_TEMPORARILY_UNAVAILABLE",
+    // The schema has it without its last letter, and the text has it whole.
+    "AN_GW_FAILE",
     "AN_GW_FAILED",
 ];
 /// Before a rule that lacked resources is tried again, in milliseconds. Each try costs the RAN work.
@@ -26,10 +28,25 @@ enum Fate {
     Allocated,
     /// The SMF does not have it.
     Lost,
+    /// It is lost, and its application function was told so while it was being tried again.
+    GivenUp,
     /// A change to it failed, and the older version stands.
     Unchanged,
     /// Its call has moved to the circuit-switched domain.
     HandedOver,
+}
+
+fn has_code(report: &RuleReport, codes: &[&str]) -> bool {
+    report.failure_code.as_ref().is_some_and(|code| codes.iter().any(|it| it.eq_ignore_ascii_case(code)))
+}
+
+fn is_inactive(report: &RuleReport) -> bool {
+    report.rule_status.eq_ignore_ascii_case("INACTIVE")
+}
+
+/// Whether a call has moved to the circuit-switched domain, so that its rules are of no use any more.
+pub(super) fn is_handed_over(reports: &[RuleReport]) -> bool {
+    reports.iter().any(|report| has_code(report, &["PS_TO_CS_HAN"]))
 }
 
 impl Association {
@@ -48,9 +65,9 @@ impl Association {
         for report in reports {
             let is = |status: &str| report.rule_status.eq_ignore_ascii_case(status);
             let code = report.failure_code.as_deref().filter(|code| !code.is_empty());
-            let is_passing = code.is_some_and(|code| PASSING.iter().any(|it| it.eq_ignore_ascii_case(code)));
+            let is_passing = has_code(report, PASSING);
             for number in report.pcc_rule_ids.iter().filter_map(|id| self.rule_number(id)) {
-                if code.is_some_and(|code| code.eq_ignore_ascii_case("PS_TO_CS_HAN")) {
+                if has_code(report, &["PS_TO_CS_HAN"]) {
                     fates.extend(self.rule(number).map(|rule| (rule.spec.owner, Fate::HandedOver)));
                 }
                 if is("INACTIVE") {
@@ -77,12 +94,12 @@ impl Association {
                 (Fate::Lost, Some(version), None) => pending.hold(version, State::Lost, round.capacity()),
                 _ => {}
             }
-            let vital =
-                self.rule(number).filter(|rule| rule.spec.is_vital && is_passing).map(|it| it.spec.owner);
-            fates.extend(match vital {
-                Some(owner) => self.insist(number, round).map(|fate| (owner, fate)),
-                None => self.relent(number, version),
-            });
+            if is_passing && self.rule(number).is_some_and(|rule| self.is_essential(&rule.spec)) {
+                self.insist(number, round);
+                fates.extend(self.first_failure(number));
+            } else {
+                fates.extend(self.relent(number, version));
+            }
         }
         self.tell_apps(&fates, news, envelope);
     }
@@ -129,6 +146,49 @@ impl Association {
         }
     }
 
+    /// The numbers of the rules in those of the `reports` that are `picked`.
+    fn rules_in(&self, reports: &[RuleReport], is_picked: impl Fn(&RuleReport) -> bool) -> Vec<u32> {
+        let ids = reports.iter().filter(|report| is_picked(report)).flat_map(|report| &report.pcc_rule_ids);
+        ids.filter_map(|id| self.rule_number(id)).collect()
+    }
+
+    /// Whether a rule that an emergency call needs has failed for a reason that may pass.
+    pub(super) fn may_yet_get_essential_rule(&self, reports: &[RuleReport]) -> bool {
+        let failed = self.rules_in(reports, |report| has_code(report, PASSING));
+        failed.into_iter().filter_map(|number| self.rule(number)).any(|rule| self.is_essential(&rule.spec))
+    }
+
+    /// Notes the rules that a refusal reports as inactive. That also settles whether an earlier try
+    /// got through.
+    fn note_inactive(&mut self, reports: &[RuleReport]) {
+        let inactive = self.rules_in(reports, is_inactive);
+        let Some(pending) = &mut self.outbox.smf.pending else { return };
+        pending.held.retain(|held| held.state != State::Maybe || !inactive.contains(&held.rule.number));
+        for held in pending.held.iter_mut().filter(|held| inactive.contains(&held.rule.number)) {
+            held.state = State::Lost;
+        }
+    }
+
+    /// The SMF has carried out nothing of `sent`, which is tried again in `pause_ms`. When all its rules
+    /// fail, the reports come in such an answer (TS 29.512 4.2.3.2), and a lone rule is all.
+    pub(super) fn take_postponement(
+        &mut self,
+        sent: &Changes,
+        reports: &[RuleReport],
+        pause_ms: u64,
+        envelope: &Envelope,
+        round: &Round,
+    ) {
+        let pause_ms = if reports.is_empty() { pause_ms } else { pause_ms.max(RESOURCES_PAUSE) };
+        self.outbox.smf.edit(|pending| pending.defer(sent, round.now.saturating_add(pause_ms)));
+        self.note_inactive(reports);
+        let mut news = News::default();
+        self.note_details(reports, &mut news);
+        let failed = self.rules_in(reports, |report| is_inactive(report) || report.failure_code.is_some());
+        let fates: Vec<_> = failed.into_iter().filter_map(|number| self.first_failure(number)).collect();
+        self.tell_apps(&fates, news, envelope);
+    }
+
     /// The SMF will not carry out anything of `sent`.
     pub(super) fn take_refusal(
         &mut self,
@@ -137,13 +197,7 @@ impl Association {
         envelope: &Envelope,
         round: &Round,
     ) {
-        // That settles whether an earlier try got through.
-        let inactive = reports.iter().filter(|report| report.rule_status.eq_ignore_ascii_case("INACTIVE"));
-        let absent: Vec<u32> =
-            inactive.flat_map(|it| &it.pcc_rule_ids).filter_map(|id| self.rule_number(id)).collect();
-        if let Some(pending) = &mut self.outbox.smf.pending {
-            pending.held.retain(|held| held.state != State::Maybe || !absent.contains(&held.rule.number));
-        }
+        self.note_inactive(reports);
         // A removal cannot fail (TS 29.512 4.2.3.16), and a session rule has no other version to
         // fall back on. One that came with rules gets a try of its own.
         let is_alone = sent.provided().next().is_none();
@@ -157,23 +211,34 @@ impl Association {
         if default_flow.is_some() {
             news.note(Event::DefaultFlowNotUpdated, None, None);
         }
-        let handed_over =
-            reports.iter().filter(|report| report.failure_code.as_deref() == Some("PS_TO_CS_HAN"));
-        let handed_over =
-            handed_over.flat_map(|it| &it.pcc_rule_ids).filter_map(|id| self.rule(self.rule_number(id)?));
+        let handed_over = self.rules_in(reports, |report| has_code(report, &["PS_TO_CS_HAN"]));
+        let handed_over = handed_over.into_iter().filter_map(|number| self.rule(number));
         let mut fates: Vec<_> = handed_over.map(|rule| (rule.spec.owner, Fate::HandedOver)).collect();
-        fates.extend(sent.provided().filter_map(|rule| self.relent(rule.number, Some(rule))));
+        for rule in sent.provided() {
+            let is_news = self.outbox.smf.pending.as_mut().is_none_or(|it| it.note_reported(rule.number));
+            match self.relent(rule.number, Some(rule)) {
+                Some(fate) if is_news => fates.push(fate),
+                Some((owner, Fate::Lost)) => fates.push((owner, Fate::GivenUp)),
+                _ => {}
+            }
+        }
         self.tell_apps(&fates, news, envelope);
     }
 
-    /// Has a rule tried again. Returns its fate, unless that is no news.
-    fn insist(&mut self, number: u32, round: &Round) -> Option<Fate> {
-        let fate = if self.standing_version(number).is_some() { Fate::Unchanged } else { Fate::Lost };
-        let pending = self.outbox.smf.pending.as_deref_mut()?;
+    /// Has a rule tried again that has failed within a notification that the SMF has accepted.
+    fn insist(&mut self, number: u32, round: &Round) {
+        let Some(pending) = self.outbox.smf.pending.as_deref_mut() else { return };
         if let Some(held) = pending.find_mut(number).filter(|held| held.state == State::Confirmed) {
             held.state = State::MaybeChanged;
         }
-        pending.defer_rule(number, round.now.saturating_add(RESOURCES_PAUSE)).then_some(fate)
+        pending.defer_rule(number, round.now.saturating_add(RESOURCES_PAUSE));
+    }
+
+    /// What has become of a rule that is being tried again, unless its application function knows.
+    fn first_failure(&mut self, number: u32) -> Option<(Owner, Fate)> {
+        let owner = self.rule(number)?.spec.owner;
+        let fate = if self.standing_version(number).is_some() { Fate::Unchanged } else { Fate::Lost };
+        self.outbox.smf.pending.as_mut()?.note_reported(number).then_some((owner, fate))
     }
 
     /// Stops wanting what the SMF would not do. `refused` is the version that it was sent, unless
@@ -194,7 +259,9 @@ impl Association {
             || self.apps.iter().any(|app| app.raise.is_some());
         let rule = self.rules.iter_mut().find(|rule| rule.number == number)?;
         // A signalling rule is held as it was raised, and kept as it was granted.
-        let granted = Some(rule.spec.arp).filter(|_| is_raised && is_signalling(standing.spec.five_qi));
+        let is_raised =
+            standing.spec.follows_default_flow || is_raised && is_signalling(standing.spec.five_qi);
+        let granted = is_raised.then_some(rule.spec.arp);
         *rule = Rule { in_doubt: is_late, ..standing };
         rule.spec.arp = granted.unwrap_or(rule.spec.arp);
         let number = rule.number;
@@ -217,6 +284,18 @@ impl Association {
         active.max_by_key(|held| (held.state != State::Maybe, held.rule.number)).map(|held| &held.rule)
     }
 
+    /// A request for the location fails with the rule that it names. It is then made with a rule of
+    /// its own, and if the SMF will not have that either, nobody waits any longer.
+    fn mind_failed_location_request(&mut self, owner: Owner, news: &mut News) {
+        if owner == Owner::LocationRequest {
+            news.unsupported = Some(Unsupported::Anything);
+        } else if let Some(app) = owner.app().and_then(|id| self.app_mut(id))
+            && app.location_request.is_some()
+        {
+            app.location_request = Some(LocationRequest::Alone);
+        }
+    }
+
     fn tell_apps(&mut self, fates: &[(Owner, Fate)], mut news: News, envelope: &Envelope) {
         let failure = |status| Some(("failedResourcAllocReports", json!({"mcResourcStatus": status})));
         for &(owner, fate) in fates {
@@ -224,7 +303,10 @@ impl Association {
                 Fate::Allocated => news.note(Event::Allocated, Some(owner), None),
                 Fate::Lost => news.note(Event::NotAllocated, Some(owner), failure("INACTIVE")),
                 Fate::Unchanged => news.note(Event::NotAllocated, Some(owner), failure("ACTIVE")),
-                Fate::HandedOver => {}
+                Fate::GivenUp | Fate::HandedOver => {}
+            }
+            if matches!(fate, Fate::Lost | Fate::GivenUp | Fate::Unchanged) {
+                self.mind_failed_location_request(owner, &mut news);
             }
         }
         self.pass_on(&news, envelope);
@@ -233,7 +315,7 @@ impl Association {
             let met = |fate| fates.iter().any(|&(owner, found)| owner.is_app(app.id) && found == fate);
             if met(Fate::HandedOver) {
                 self.outbox.af.terminate(app, "PS_TO_CS_HO", envelope);
-            } else if met(Fate::Lost) && !self.has_rules_of(app.id) {
+            } else if (met(Fate::Lost) || met(Fate::GivenUp)) && !self.has_rules_of(app.id) {
                 self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
             }
         }

@@ -21,12 +21,12 @@ const MAX_RULES_AT_ONCE: usize = 8;
 /// Which rule has the better claim to an SMF's capacity.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Claim {
-    /// Where capacity is short, it confines nothing either.
-    Confinement,
     /// The default flow carries its packets nearly as well.
     Spare(Class),
     Media(Class),
     Voice(Class),
+    /// Without it a call's SIP might not pass, and the call would end.
+    WayForSip,
     Vital,
 }
 
@@ -42,12 +42,12 @@ impl Association {
         let mut changes = Changes { default_flow, armed, ..Changes::default() };
 
         let mut free_seats = pending.free_seats(capacity);
-        for rule in wanted.rules.into_iter().filter(is_due) {
+        for rule in wanted.rules.iter().filter(|rule| is_due(rule)).cloned() {
             let Some(held) = pending.find(rule.number) else {
                 changes.added.push(rule);
                 continue;
             };
-            let gets_seat = held.footprint.is_surplus && free_seats > 0 && rule.spec.owner != Owner::Session;
+            let gets_seat = held.footprint.is_surplus && free_seats > 0;
             free_seats -= usize::from(gets_seat);
             let is_current = held.state == State::Confirmed && held.rule == rule;
             match held.state {
@@ -61,7 +61,7 @@ impl Association {
             }
         }
         for Held { rule, state, .. } in &pending.held {
-            if self.rule(rule.number).is_none() && is_due(rule) {
+            if wanted.rules.iter().all(|it| it.number != rule.number) && is_due(rule) {
                 if *state == State::Lost { &mut changes.lost } else { &mut changes.removed }
                     .push(rule.clone());
             }
@@ -74,8 +74,10 @@ impl Association {
     pub(crate) fn answerable_difference(&self, round: &Round) -> Changes {
         let mut changes = self.difference(round.now, round.capacity());
         let Some(pending) = self.outbox.smf.pending.as_deref() else { return changes };
-        changes.removed.retain(|old| !(old.spec.is_vital && self.awaits_successor(pending, old)));
+        changes.removed.retain(|old| !(self.is_essential(&old.spec) && self.awaits_successor(pending, old)));
         if let Some(Step::Update(sent)) = &pending.sent {
+            changes.default_flow.take_if(|_| sent.default_flow.is_some());
+            changes.armed.take_if(|_| sent.armed.is_some());
             let Changes { removed, added, modified, lost, .. } = &mut changes;
             for rules in [removed, added, modified, lost] {
                 rules.retain(|rule| {
@@ -118,6 +120,11 @@ impl Association {
         if pending.terminate {
             return Some(Step::Terminate);
         }
+        // An SMF that seems to have forgotten the session is asked that first. Its answer to anything
+        // else could be a refusal.
+        if pending.question && pending.not_found > 0 {
+            return Some(Step::Question);
+        }
         let is_settled =
             now >= self.outbox.smf.unsettled_until || !self.rules.iter().any(|rule| rule.spec.is_vital);
         let all = self.difference(now, capacity);
@@ -125,6 +132,11 @@ impl Association {
         let mut step = self.cut(pending, all, pending.free_seats(capacity), is_settled);
         // Triggers go with whatever goes next, and alone only if nothing will.
         step.armed = armed.filter(|_| !step.is_empty() || !has_rules);
+        // Only in its answer to triggers does an SMF say that the access can report no location
+        // (TS 29.512 4.2.3.2), so each request for that repeats them.
+        if step.provided().any(|rule| self.events_asked_of(&rule.spec).has_access_network_info()) {
+            step.armed = Some(self.wanted().armed);
+        }
         match step.is_empty() {
             false => Some(Step::Update(step)),
             true if pending.restore_pcscf => Some(Step::RestorePcscf),
@@ -195,7 +207,7 @@ impl Association {
         if pending.held.iter().any(|held| is_newer(&held.rule) && held.is_sure()) {
             return false;
         }
-        self.rules.iter().any(|new| {
+        self.wanted().rules.iter().any(|new| {
             let (old, spec) = (&old.spec, &new.spec);
             let succeeds = spec.owner == old.owner
                 || spec.is_vital && old.is_vital && spec.owner.app() == old.owner.app();
@@ -211,18 +223,26 @@ impl Association {
         let seated = pending.held.iter().filter(|held| held.has_seat()).map(|held| &held.rule);
         let weakest = seated.min_by_key(|rule| (self.claim(&rule.spec), self.rule(rule.number).is_some()))?;
         let yields = match self.claim(&weakest.spec) {
-            Claim::Confinement => claim >= Claim::Media(Class::Ordinary),
+            // Open5GS lets SIP pass without a rule, and would drop the voice's for want of a place.
+            Claim::WayForSip => claim == Claim::Vital && self.is_on_open5gs(),
             weakest => claim == Claim::Vital && weakest < claim,
         };
         yields.then_some(weakest)
+    }
+
+    /// Whether an emergency call cannot do without this rule.
+    pub(super) fn is_essential(&self, spec: &Spec) -> bool {
+        self.claim(spec) >= Claim::WayForSip
     }
 
     fn claim(&self, spec: &Spec) -> Claim {
         let class = self.class_of(spec.owner);
         match spec.owner {
             _ if spec.is_vital => Claim::Vital,
-            Owner::Session => Claim::Confinement,
-            Owner::Ue(_) | Owner::Media { side_gate: Some(_), .. } => Claim::Spare(class),
+            _ if self.is_way_for_sip(spec) => Claim::WayForSip,
+            Owner::Ue(_) | Owner::LocationRequest | Owner::Media { side_gate: Some(_), .. } => {
+                Claim::Spare(class)
+            }
             _ if is_signalling(spec.five_qi) => Claim::Spare(class),
             _ if is_voice(spec.five_qi) => Claim::Voice(class),
             _ => Claim::Media(class),

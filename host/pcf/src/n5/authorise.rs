@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use arpeggio_engine::{Flaw, model::*};
 use arpeggio_sbi::n5::AppSessionContextReqData;
 
-use super::{flows::Ue, media::Draft};
+use super::{flows::Ue, forking, media::Draft};
 use crate::{Decide, Pcf, ProblemDetails, Reply, decide::is_sound, session::*};
 
 /// What the policy has granted a service.
@@ -17,6 +17,25 @@ pub(super) struct Authorised {
     /// The policy itself decided.
     pub(super) is_sound: bool,
     pub(super) ignored: Vec<Flaw>,
+}
+
+impl Authorised {
+    /// Keeps the `earlier` rules of a service for as long as it is open which media it will have.
+    ///
+    /// An offer that is only `PRELIMINARY` gets no resources (TS 29.514 4.2.2.2). An emergency's does,
+    /// beside its earlier media, lest the call be left without a rule if no final word comes.
+    pub(super) fn keep_undecided_media<'a>(
+        &mut self,
+        data: &AppSessionContextReqData,
+        is_forked: bool,
+        earlier: impl Iterator<Item = &'a Spec>,
+    ) {
+        if data.is_preliminary() && self.class != Class::Emergency {
+            self.rules = earlier.cloned().collect();
+        } else if data.is_preliminary() || is_forked {
+            forking::cover(&mut self.rules, earlier);
+        }
+    }
 }
 
 impl<D: Decide> Pcf<D> {
@@ -39,13 +58,19 @@ impl<D: Decide> Pcf<D> {
             Ok(grant) => grant,
             Err(rejection) => return Ok(Err(Reply::rejected(rejection, &decision.reason))),
         };
-        let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(app)).count();
+        let wanted = association.wanted();
+        let others = wanted.rules.iter().filter(|rule| !rule.spec.owner.is_app(app)).count();
         let room = usize::from(defaults.smf_capacity.get()).saturating_sub(others);
         let mut rules = draft.rules(app, &service, &grant, room, &self.config);
         for spec in &mut rules {
             let is_callback =
                 arrival.since_emergency_call.is_some() && spec.arp.level.outranks(Level::ORDINARY);
             spec.raises_default_flow = (class != Class::Ordinary || is_callback) && !session.emergency;
+            spec.follows_default_flow = is_signalling(spec.five_qi);
+            // Mission-critical signalling has the better 5QI of the two (TS 23.501 5.7.4).
+            if spec.follows_default_flow && wanted.default_flow.five_qi == MISSION_CRITICAL_SIGNALLING_5QI {
+                spec.five_qi = MISSION_CRITICAL_SIGNALLING_5QI;
+            }
         }
         let raise = rules.is_empty().then(|| self.raise(session, data, &grant, arrival)).flatten();
         let discloses_identities = grant.disclose_identities;

@@ -25,9 +25,10 @@ use crate::{
 };
 
 /// TS 29.514 5.8: IMS_SBI, NetLoc, ProvAFsignalFlow, MCPTT, MCVideo, RAN-NAS-Cause,
-/// PCSCF-Restoration-Enhancement, EPSFallbackReport, ES3XX, PatchCorrection and MPSforDTS. Real clients
-/// use what they do not offer, so nothing is refused for want of one.
-const FEATURES: &[u8] = &[5, 6, 7, 9, 10, 14, 19, 22, 26, 28, 29];
+/// AuthorizationWithRequiredQoS, PCSCF-Restoration-Enhancement, EPSFallbackReport, ES3XX, PatchCorrection,
+/// MPSforDTS, SatelliteBackhaul and AccNetChargId_String. Real clients use what they do not offer, so
+/// nothing is refused for want of one.
+const FEATURES: &[u8] = &[5, 6, 7, 9, 10, 14, 17, 19, 22, 26, 28, 29, 33, 39];
 const NOTIF_URI: &str = "/ascReqData/notifUri";
 
 #[derive(Debug)]
@@ -38,6 +39,10 @@ pub(crate) struct Create {
     json: Box<str>,
     /// See [`Binding::is_certain`].
     pub(crate) is_certain: bool,
+    /// See [`Binding::is_for_other_dnn`].
+    pub(crate) is_for_other_dnn: bool,
+    /// See [`Binding::alternatives`].
+    alternatives: Vec<u64>,
 }
 
 impl<D: Decide> Pcf<D> {
@@ -67,7 +72,11 @@ impl<D: Decide> Pcf<D> {
             }
             ignored.extend(problem.invalid_params);
         }
-        binding.map(|binding| (Create { is_certain: binding.is_certain, ..create }, binding))
+        let mut binding = binding?;
+        create.is_certain = binding.is_certain;
+        create.is_for_other_dnn = binding.is_for_other_dnn;
+        create.alternatives = std::mem::take(&mut binding.alternatives);
+        Ok((create, binding))
     }
 }
 
@@ -103,7 +112,18 @@ impl Create {
             (.., Some(_)) => None,
         });
         let features = offered & Features::of(FEATURES);
-        Ok((Self { data, addresses, features, json, is_certain: false }, errors))
+        Ok((
+            Self {
+                data,
+                addresses,
+                features,
+                json,
+                is_certain: false,
+                is_for_other_dnn: false,
+                alternatives: Vec::new(),
+            },
+            errors,
+        ))
     }
 
     /// The one address that its filters have at the UE's end, if they agree.
@@ -207,6 +227,7 @@ impl<D: Decide> Pcf<D> {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
         };
+        authorised.keep_undecided_media(&create.data, false, std::iter::empty());
         if !association.make_room(id, authorised.rules.len(), authorised.class, envelope) {
             return Err(no_room());
         }
@@ -228,6 +249,8 @@ impl<D: Decide> Pcf<D> {
             interest: Interest::default(),
             inquiries: 0,
             is_doubtful: !create.is_certain,
+            alternatives: create.alternatives,
+            location_request: None,
             release_causes: Vec::new(),
             released: Vec::new(),
             since_emergency_call: arrival.since_emergency_call,
@@ -235,8 +258,7 @@ impl<D: Decide> Pcf<D> {
             unforked: None,
         };
         let uri = app.uri.clone();
-        association.apps.reserve_exact(1);
-        association.apps.push(app);
+        association.add_app(app);
         let known = association.subscribe(id, Interest::of(create.data.ev_subsc.as_ref()));
         let reply = association.reply(id, 201, known)?.with("location", uri);
         // TS 29.512 4.2.3.9.1: the rules go out at once.

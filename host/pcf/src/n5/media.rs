@@ -165,7 +165,7 @@ fn five_qi(
         && granted.arp.level.outranks(Level::ORDINARY)
         && !service.is_emergency();
     let (usual, critical) = match media.media_type {
-        _ if media.is_signalling() => (IMS_SIGNALLING_5QI, 69),
+        _ if media.is_signalling() => (IMS_SIGNALLING_5QI, MISSION_CRITICAL_SIGNALLING_5QI),
         MediaType::Audio => (1, 65),
         MediaType::Video => (2, 67),
         MediaType::Application => (2, 70),

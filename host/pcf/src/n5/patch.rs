@@ -2,7 +2,7 @@
 
 use arpeggio_engine::{BodyError, Flaw};
 use arpeggio_sbi::{
-    Body, merge_patch,
+    Body,
     n5::{AppSessionContext, AppSessionContextReqData},
     pointer_token,
 };
@@ -10,11 +10,11 @@ use serde_json::{Map, Value, json};
 
 use super::{
     context::{check_events_uri, not_found, unwrap},
-    flows, forking,
+    flows,
     media::is_conversation,
     room::no_room,
 };
-use crate::{Decide, MAX_BODY, Pcf, ProblemDetails, Reply, body::read_tree, session::*};
+use crate::{Decide, Pcf, ProblemDetails, Reply, body::read_tree, session::*};
 
 /// What a patch cannot change, although Kamailio repeats it in each. Emergency status is thus
 /// fixed at create.
@@ -66,6 +66,10 @@ impl Patch {
             .is_some_and(|it| it.eq_ignore_ascii_case("SEVERAL_DIALOGUES"));
         if let Some(members) = tree.as_object_mut() {
             members.retain(|name, _| !FIXED.contains(&name.as_str()) && name != "ascReqData");
+            // Media is final unless its own request says otherwise.
+            if members.contains_key("medComponents") {
+                members.entry("servInfStatus").or_insert(Value::Null);
+            }
         }
 
         let is_about_media = |pointer: &&String| {
@@ -144,9 +148,7 @@ impl<D: Decide> Pcf<D> {
                 (spec.arp, spec.free_of_charge) = (live.arp, live.free_of_charge);
             }
         }
-        if unforked.is_some() {
-            forking::cover(&mut authorised.rules, association.rules_of(id));
-        }
+        authorised.keep_undecided_media(&data, unforked.is_some(), association.rules_of(id));
         let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(id)).count();
         if others + authorised.rules.len() > MAX_RULES {
             let is_made = authorised.class == Class::Emergency
@@ -175,49 +177,6 @@ impl<D: Decide> Pcf<D> {
             for key in app.read().med_components.unwrap_or_default().into_keys() {
                 media.entry(key).or_insert(Value::Null);
             }
-        }
-    }
-}
-
-impl App {
-    fn media(&self) -> Value {
-        let mut request: Value = serde_json::from_str(&self.request).unwrap_or_default();
-        request.get_mut("medComponents").map(Value::take).unwrap_or_default()
-    }
-
-    pub(super) fn patched(
-        &self,
-        patches: impl IntoIterator<Item = Value>,
-    ) -> Result<Box<str>, ProblemDetails> {
-        // A member that was skipped when it came, such as a number out of range, can fail here.
-        let request = serde_json::from_str(&self.request)
-            .map_err(|error| format!("the context cannot be patched: {error}"));
-        let mut request: Value = request.map_err(BodyError::InvalidFormat)?;
-        for patch in patches {
-            forget_older_statuses(&mut request, &patch);
-            merge_patch(&mut request, patch);
-        }
-        let request = request.to_string();
-        if request.len() > MAX_BODY {
-            return Err(ProblemDetails::new(
-                413,
-                "",
-                format!("the patched context would pass {MAX_BODY} bytes"),
-            ));
-        }
-        Ok(request.into())
-    }
-}
-
-/// A component's new `fStatus` is that of all its flows, but for those that the patch excepts.
-fn forget_older_statuses(request: &mut Value, patch: &Value) {
-    let components = patch.get("medComponents").and_then(Value::as_object).into_iter().flatten();
-    for (key, _) in components.filter(|(_, component)| component.get("fStatus").is_some_and(Value::is_string))
-    {
-        let subs = request.pointer_mut(&format!("/medComponents/{}/medSubComps", pointer_token(key)));
-        let subs = subs.and_then(Value::as_object_mut).into_iter().flat_map(|subs| subs.values_mut());
-        for sub in subs.filter_map(Value::as_object_mut) {
-            sub.retain(|name, status| name != "fStatus" || status == "REMOVED");
         }
     }
 }

@@ -28,7 +28,14 @@ impl<D: Decide> Pcf<D> {
             }
             .into());
         }
-        self.bind_seeking(&data, &addresses, sought)
+        let binding = self.bind_seeking(&data, &addresses, sought)?;
+        // It would cost another subscriber the registration.
+        if binding.is_guess {
+            let detail =
+                "several subscribers' PDU sessions have the UE address; give `supi`, `dnn` or `ipDomain`";
+            return Err(ProblemDetails::new(500, "PDU_SESSION_NOT_AVAILABLE", detail));
+        }
+        Ok(binding)
     }
 }
 

@@ -7,13 +7,14 @@ use crate::session::*;
 impl Association {
     /// Takes a subscription that a request has stated, and returns what is known of its events.
     pub(super) fn subscribe(&mut self, id: u64, interest: Interest) -> Option<Value> {
-        let features = self.features;
+        let (features, can_ask) = (self.features, self.can_ask_for_location(self.app(id)?));
         let app = self.app_mut(id)?;
         let before = std::mem::replace(&mut app.interest, interest).wanted;
         // TS 29.512 4.2.4.9: the SMF reports a location once for each time that it is asked.
-        let is_new = |event| !before.has(event) || matches!(event, Event::Location | Event::TimeZone);
+        let asks_for_location = can_ask && interest.wanted.has_access_network_info();
+        app.location_request = asks_for_location.then_some(LocationRequest::WithItsRules);
         let mut asked = interest.wanted.within(features).rows().filter(|row| row.event != Event::Release);
-        if asked.any(|row| row.asks.is_some() && is_new(row.event)) {
+        if asks_for_location || asked.any(|row| row.asks.is_some() && !before.has(row.event)) {
             app.inquiries = app.inquiries.wrapping_add(1);
         }
         let known = self.known(self.app(id)?, interest.wanted);

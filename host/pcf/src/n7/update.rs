@@ -5,12 +5,7 @@ use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
 
 use crate::{
-    Decide, Pcf, Reply,
-    body::read_tree,
-    decide::is_sound,
-    delivery::{Round, to_json},
-    session::*,
-    table::Entry,
+    Decide, Pcf, Reply, body::read_tree, decide::is_sound, delivery::Round, session::*, table::Entry,
 };
 
 /// The members of an update that replace those of the create.
@@ -73,7 +68,9 @@ impl<D: Decide> Pcf<D> {
         let carry_out = |association: &mut Association| {
             association.ended.is_none().then_some(())?;
             let (owed, order) = (association.difference(u64::MAX, round.capacity()), association.order);
-            self.take_facts(association, &update, envelope, round);
+            association.follows_cell = self.policy_reads_cell();
+            let news = News { said: Some(&update.tree), ..News::default() };
+            self.take_facts(association, &update, news, envelope, round);
             association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
             let reply = match self.take_ue_request(association, &update.data, envelope) {
                 Ok(()) => {
@@ -92,28 +89,25 @@ impl<D: Decide> Pcf<D> {
         reply.causing(effects)
     }
 
-    /// TS 29.512 4.2.3.2: the answer to a notification may say where the UE is now.
-    pub(crate) fn take_camping_report(&self, association: &mut Association, answer: &[u8], round: &Round) {
-        let answer: Value = serde_json::from_slice(answer).unwrap_or_default();
-        let mut reports = answer.as_array().into_iter().flatten().chain([&answer]);
-        let report = reports.find_map(|report| report.get("ueCampingRep")).unwrap_or(&answer);
-        let facts = CONTEXT.iter().filter_map(|&name| Some((name.into(), report.get(name)?.clone())));
-        let facts: Map<String, Value> = facts.collect();
-        if !facts.is_empty()
-            && association.ended.is_none()
-            && let Ok(update) = Update::read(&to_json(&facts), &mut Vec::new())
-        {
-            self.take_facts(association, &update, &Envelope::at(round.seconds()), round);
-        }
-    }
-
-    fn take_facts(&self, association: &mut Association, update: &Update, envelope: &Envelope, round: &Round) {
+    /// Takes in what the SMF has said of a session, and passes it on with the other `news`.
+    pub(super) fn take_facts(
+        &self,
+        association: &mut Association,
+        update: &Update,
+        news: News,
+        envelope: &Envelope,
+        round: &Round,
+    ) {
         let data = &update.data;
         (association.heard, association.revision) =
             (envelope.arrival.time, association.revision.saturating_add(1));
         let addresses = update.addresses(association.addresses.clone());
         let changed = association.update_context(&update.tree, &addresses);
-        let news = News { said: Some(&update.tree), changed, ..News::default() };
+        // TS 29.512 4.2.4.9: the SMF has asked where the UE is, and has not been told.
+        if news.answers_location_request() && data.user_location_info.is_none() {
+            association.is_location_outdated = true;
+        }
+        let news = News { changed, ..news };
         let reports = data.rule_reports.as_deref().unwrap_or_default();
         association.take_reports(&Changes::default(), (reports, news), envelope, round);
         association.usage = data.qos_flow_usage.as_deref().map(DefaultFlowUsage::read).or(association.usage);
@@ -214,13 +208,18 @@ impl Association {
         let Ok(mut context) = serde_json::from_str::<Map<String, Value>>(&self.context) else {
             return Vec::new();
         };
-        if said.get("userLocationInfo").is_some() {
+        let stated = |name: &str| said.get(name).filter(|value| !value.is_null());
+        let differs = |name: &str| stated(name).zip(context.get(name)).is_some_and(|(new, old)| new != old);
+        if stated("userLocationInfo").is_some() {
+            self.is_location_outdated = false;
             context.remove("userLocationInfoTime");
+        } else if ["accessType", "ratType", "servingNetwork"].into_iter().any(differs) {
+            // A UE on another access or in another network has left its cell.
+            self.is_location_outdated = true;
         }
         let mut changed = CONTEXT.to_vec();
         changed.retain(|&name| {
-            let new = said.get(name).filter(|value| !value.is_null());
-            new.is_some_and(|new| context.insert(name.into(), new.clone()).as_ref() != Some(new))
+            stated(name).is_some_and(|new| context.insert(name.into(), new.clone()).as_ref() != Some(new))
         });
         let charging =
             said.get("accNetChIds").and_then(|ids| ids.as_array()?.iter().find(|id| is_of_session(id)));

@@ -70,12 +70,7 @@ impl<D: Decide> Pcf<D> {
             Operation::GetSmPolicy | Operation::UpdateSmPolicy | Operation::DeleteSmPolicy => {
                 Some(Clue::Session(id))
             }
-            _ => Some(
-                self.table
-                    .find(&Key::App(id))
-                    .pop()
-                    .map_or(Clue::Service(id), |it| Clue::Session(it.lock().id)),
-            ),
+            _ => Some(self.session_of_service(id).map_or(Clue::Service(id), Clue::Session)),
         };
         let mut bound = None;
         match read.as_ref().map(|request| (&request.action, &request.envelope)) {
@@ -104,6 +99,11 @@ impl<D: Decide> Pcf<D> {
         if let Action::CreateAppSession(entry, create) = &mut request.action {
             create.is_certain &= entry.lock().session.emergency;
         }
+    }
+
+    /// The id of the session that a service is on, if memory has it.
+    pub fn session_of_service(&self, service: u64) -> Option<u64> {
+        Some(self.table.find(&Key::App(service)).pop()?.lock().id)
     }
 
     /// Of a session that memory has.

@@ -148,6 +148,7 @@ impl<D: Decide> Pcf<D> {
         let Some(json) = json else { return Ok(None) };
         let mut stored = Association { id, ..serde_json::from_slice(json)? };
         Queues::of(json)?.into_iter().for_each(|queues| queues.move_into(&mut stored, &self.round(0, false)));
+        stored.take_sole_binding();
         Ok(Some(stored))
     }
 

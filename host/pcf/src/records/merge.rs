@@ -54,6 +54,7 @@ impl Association {
                 revision,
                 order,
                 context,
+                is_location_outdated,
                 session,
                 addresses,
                 ambr,
@@ -67,6 +68,7 @@ impl Association {
                 (revision, order, context, session, addresses);
             (self.ambr, self.spare_ambr, self.ue_filters, self.granted, self.usage) =
                 (ambr, spare_ambr, ue_filters, granted, usage);
+            self.is_location_outdated = is_location_outdated;
         }
         self.provision(|_| false, clashing);
     }

@@ -40,6 +40,12 @@ impl Request {
         self.envelope.emergency
     }
 
+    /// Whether it was bound by its address alone, to a session on another DNN than it names.
+    #[doc(hidden)]
+    pub fn is_for_other_dnn(&self) -> bool {
+        matches!(&self.action, Action::CreateAppSession(_, create) if create.is_for_other_dnn)
+    }
+
     /// Its place among other requests under overload, from 0 (the last to shed) to 31.
     ///
     /// That is its message priority, raised for a priority service and for work on a session

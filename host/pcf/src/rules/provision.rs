@@ -4,6 +4,7 @@ use arpeggio_engine::model::{Arp, Level};
 use arpeggio_sbi::{Direction, End, Filter};
 use ipnet::IpNet;
 
+use super::signalling::at_least;
 use crate::{Destinations, session::*};
 
 const MAX_RELEASED: usize = 8;
@@ -50,7 +51,7 @@ impl Association {
     /// free5GC keeps 255.
     fn free_precedence(&self, spec: &Spec) -> u8 {
         let (first, last) = match (spec.owner, self.class_of(spec.owner)) {
-            (Owner::Session, _) => (253, 254),
+            (Owner::Session | Owner::LocationRequest, _) => (253, 254),
             (Owner::Ue(_), _) => (230, 252),
             (_, Class::Emergency) => (1, 49),
             (_, Class::Priority) => (50, 69),
@@ -139,27 +140,33 @@ impl Association {
     }
 
     /// The events whose triggers some service needs. One about rules needs a rule.
-    fn armed(&self) -> Events {
+    fn armed(&self, rules: &[Rule]) -> Events {
         let needs = |app: &App| {
-            let can_occur = |is_about_rules: bool| !is_about_rules || self.has_rules_of(app.id);
-            app.interest.wanted.only(|row| row.trigger.is_some() && can_occur(row.is_about_rules()))
+            let has_rules = rules.iter().any(|rule| rule.spec.owner.is_app(app.id));
+            app.interest.wanted.only(|row| row.trigger.is_some() && (has_rules || !row.is_about_rules()))
         };
-        self.apps.iter().flat_map(|app| needs(app).rows()).collect::<Events>().within(self.features)
+        let armed =
+            self.apps.iter().flat_map(|app| needs(app).rows()).collect::<Events>().within(self.features);
+        if self.follows_cell { armed.with(Event::CellChange) } else { armed }
     }
 
     /// It follows from the stored state alone, so an SMF that has it needs no record of its own.
     pub(crate) fn wanted(&self) -> Wanted {
-        let mut rules = self.rules.clone();
+        let (default_flow, mut rules) = (self.default_flow(), self.rules.clone());
         for spec in rules.iter_mut().map(|rule| &mut rule.spec) {
-            spec.unsignalled = 0;
-            if is_signalling(spec.five_qi) {
+            // TS 29.512 4.2.6.5.4: the UE is not told of a rule that only asks for its location.
+            spec.unsignalled = if spec.owner == Owner::LocationRequest { u16::MAX } else { 0 };
+            if spec.follows_default_flow {
+                spec.arp = at_least(spec.arp, default_flow.arp);
+            } else if is_signalling(spec.five_qi) {
                 spec.arp = self.raised(spec.arp);
             }
         }
+        rules.retain(|rule| !(rule.spec.follows_default_flow && self.is_served_by(default_flow, &rule.spec)));
         if let Some(room) = self.ue_filters {
             ration_filters(&mut rules, room as usize);
         }
-        Wanted { default_flow: self.default_flow(), armed: self.armed(), rules }
+        Wanted { default_flow, armed: self.armed(&rules), rules }
     }
 }
 
@@ -168,6 +175,9 @@ impl Association {
 fn ration_filters(rules: &mut [Rule], room: usize) {
     let mut filters = Vec::new();
     for (at, Rule { precedence, spec, .. }) in rules.iter().enumerate() {
+        if spec.owner == Owner::LocationRequest {
+            continue;
+        }
         for (index, filter) in spec.filters.iter().enumerate().take(MAX_FILTERS) {
             filters.push((filter.direction == Direction::Downlink, !spec.is_vital, *precedence, index, at));
         }

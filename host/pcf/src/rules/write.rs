@@ -51,10 +51,20 @@ impl Association {
         decision
     }
 
-    fn asks(&self, rule: &Spec, is_removed: bool) -> Vec<&'static str> {
+    /// The events that the SMF is asked to report of a rule.
+    pub(crate) fn events_asked_of(&self, rule: &Spec) -> Events {
+        if rule.owner == Owner::LocationRequest {
+            let waiting = self.apps.iter().filter(|app| app.location_request == Some(LocationRequest::Alone));
+            let rows = waiting.flat_map(|app| app.interest.wanted.rows());
+            return rows.filter(|row| matches!(row.event, Event::Location | Event::TimeZone)).collect();
+        }
         let app = rule.owner.app().and_then(|id| self.app(id));
-        let wanted = app.map(|app| app.interest.wanted.within(self.features)).unwrap_or_default();
-        let rows = wanted.rows().filter(|row| (row.event == Event::Release) == is_removed);
+        app.map(|app| app.interest.wanted.within(self.features)).unwrap_or_default()
+    }
+
+    fn asks(&self, rule: &Spec, is_removed: bool) -> Vec<&'static str> {
+        let rows =
+            self.events_asked_of(rule).rows().filter(|row| (row.event == Event::Release) == is_removed);
         rows.filter_map(|row| row.asks).filter(|(_, is_for)| is_for(rule)).map(|(name, _)| name).collect()
     }
 
@@ -94,7 +104,7 @@ fn install(decision: &mut SmPolicyDecision, id: String, rule: &Rule, defaults: &
         arp: spec.arp,
         rates: rule.rates(),
         qnc: spec.qnc,
-        def_qos_flow_indication: spec.owner == Owner::Session,
+        def_qos_flow_indication: matches!(spec.owner, Owner::Session | Owner::LocationRequest),
     };
     if !spec.free_of_charge {
         let charging =

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{Class, Interest, is_default};
 
 /// An application session.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct App {
     pub(crate) id: u64,
     /// Its own URI.
@@ -37,6 +37,13 @@ pub(crate) struct App {
     /// The session may be another subscriber's, so it is told no facts of that.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) is_doubtful: bool,
+    /// The other PDU sessions that it may be on, the likeliest first. They are kept until the SMF
+    /// confirms that it has this one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) alternatives: Vec<u64>,
+    /// How the SMF is asked for the UE's location, until it has answered.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) location_request: Option<LocationRequest>,
     /// The last that the SMF has given, for the answer to its delete.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) release_causes: Vec<Value>,
@@ -51,6 +58,14 @@ pub(crate) struct App {
     /// While its call is forked, the `medComponents` from before.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) unforked: Option<Box<str>>,
+}
+
+/// Which rule a request for the location names (TS 29.512 4.2.6.5.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum LocationRequest {
+    WithItsRules,
+    /// A rule that is made for it, since the application session has none that the SMF takes.
+    Alone,
 }
 
 /// What a priority service without rules asks of the default flow (TS 29.512 4.2.6.2.12).

@@ -9,8 +9,8 @@ use arpeggio_sbi::{Features, common::Ambr};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Addresses, App, Class, Envelope, Fingerprint, Key, Owner, Rule, SmfRun, ToAf, ToSmf, Turn, is_default,
-    is_signalling,
+    Addresses, App, BsfBinding, Class, Envelope, Fingerprint, Key, Owner, Rule, SmfRun, SoleBinding, ToAf,
+    ToSmf, Turn, below, is_default, is_signalling,
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
@@ -24,8 +24,17 @@ pub(crate) struct Association {
     /// Its own URI.
     pub(crate) uri: Box<str>,
     pub(crate) notification_uri: Box<str>,
+    /// Where updates go, if a redirection has named a URI that is not below a `notificationUri`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) moved_update_uri: Option<Box<str>>,
     /// The SMF's `SmPolicyContextData`, with its updates.
     pub(crate) context: Box<str>,
+    /// The SMF has since reported something that shows the location in `context` to be out of date.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) is_location_outdated: bool,
+    /// The SMF is to report each change of cell.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) follows_cell: bool,
     /// What a later create for the same PDU session would have in common with this one.
     pub(crate) owner: Option<Fingerprint>,
     /// The origination time and message priority of its create.
@@ -83,19 +92,13 @@ pub(crate) struct Outbox {
     pub(crate) smf: ToSmf,
     #[serde(skip_serializing_if = "ToAf::is_empty")]
     pub(crate) af: ToAf,
-    #[serde(skip_serializing_if = "is_default")]
-    pub(crate) binding: Option<Box<Registered>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) bindings: Vec<BsfBinding>,
+    /// It is only ever read, and then moved into `bindings`.
+    #[serde(rename = "binding", skip_serializing)]
+    pub(crate) sole_binding: Option<Box<SoleBinding>>,
     #[serde(skip)]
     pub(crate) couriers: Vec<(Turn, Weak<()>)>,
-}
-
-/// What the BSF has been sent.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Registered {
-    /// Part of the fingerprint of its body.
-    pub(crate) digest: u64,
-    /// Once it has answered. Empty if it has refused.
-    pub(crate) id: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -121,6 +124,26 @@ impl Association {
 
     pub(crate) fn app_mut(&mut self, id: u64) -> Option<&mut App> {
         self.apps.iter_mut().find(|app| app.id == id)
+    }
+
+    /// Takes in an application session. One that may be on another PDU session has the SMF asked
+    /// whether it still has this one.
+    pub(crate) fn add_app(&mut self, app: App) {
+        if !app.alternatives.is_empty() {
+            self.outbox.smf.question();
+        }
+        self.apps.reserve_exact(1);
+        self.apps.push(app);
+    }
+
+    /// Where its SMF takes changes of policy (TS 29.512 4.2.3.2).
+    pub(crate) fn update_uri(&self) -> String {
+        self.moved_update_uri.as_deref().map_or_else(|| below(&self.notification_uri, "update"), String::from)
+    }
+
+    /// Whether its create had the user agent and the kind of URI that Open5GS's SMF has.
+    pub(crate) fn is_on_open5gs(&self) -> bool {
+        self.slot.is_some()
     }
 
     pub(crate) fn has_rules_of(&self, app: u64) -> bool {
@@ -170,9 +193,19 @@ impl Association {
             return;
         }
         self.ended = Some(envelope.arrival.time);
-        self.rules.clear();
         self.outbox.smf = Default::default();
-        self.apps.iter().for_each(|app| self.outbox.af.terminate(app, cause, envelope));
+        // One that has alternatives is about to move there, and takes its rules along.
+        let (movable, others): (Vec<&App>, Vec<&App>) =
+            self.apps.iter().partition(|app| !app.alternatives.is_empty());
+        self.rules.retain(|rule| movable.iter().any(|app| rule.spec.owner.is_app(app.id)));
+        for app in others {
+            self.outbox.af.terminate(app, cause, envelope);
+        }
+    }
+
+    /// Whether it has ended, and has application sessions that may be on another PDU session.
+    pub(crate) fn has_apps_to_move(&self) -> bool {
+        self.ended.is_some() && self.apps.iter().any(|app| !app.alternatives.is_empty())
     }
 
     /// Tells the application sessions from the `first` on that the PDU session has ended.

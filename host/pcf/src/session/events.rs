@@ -44,6 +44,8 @@ pub(crate) enum Event {
     Release,
     DefaultFlowUpdated,
     DefaultFlowNotUpdated,
+    /// No application function can subscribe to this one, so it has no row. The policy needs it.
+    CellChange,
 }
 
 type Picks = fn(&Spec) -> bool;
@@ -68,8 +70,10 @@ pub(crate) struct Row {
 pub(crate) enum Sign {
     /// One of its facts has changed.
     Change,
-    /// Its trigger is reported, or this member is there.
+    /// This member is there.
     Member(&'static str),
+    /// The access network information that was asked for has come (TS 29.512 4.2.4.9).
+    Report,
     /// Its trigger is reported.
     Trigger,
     /// A report on one of the service's rules.
@@ -97,14 +101,14 @@ pub(crate) const EVENTS: &[Row] = &[
         trigger: Some("AN_INFO"),
         asks: Some(("USER_LOC_INFO", |_| true)),
         facts: &[LOCATION[0], LOCATION[1], NETWORK],
-        ..row(Event::Location, "ANI_REPORT", Sign::Member("userLocationInfo"))
+        ..row(Event::Location, "ANI_REPORT", Sign::Report)
     },
     Row {
         feature: Some(NET_LOC),
         trigger: Some("AN_INFO"),
         asks: Some(("MS_TIME_ZONE", |_| true)),
         facts: &[TIME_ZONE],
-        ..row(Event::TimeZone, "ANI_REPORT", Sign::Member("ueTimeZone"))
+        ..row(Event::TimeZone, "ANI_REPORT", Sign::Report)
     },
     Row {
         facts: &[("accessType", "accessType"), ("ratType", "ratType")],
@@ -175,6 +179,15 @@ impl Events {
         self.0 >> event as u32 & 1 == 1
     }
 
+    pub(crate) fn with(self, event: Event) -> Self {
+        Self(self.0 | 1 << event as u32)
+    }
+
+    /// Whether it has the location or the time zone, which the SMF reports once for each request.
+    pub(crate) fn has_access_network_info(self) -> bool {
+        self.has(Event::Location) || self.has(Event::TimeZone)
+    }
+
     pub(crate) fn rows(self) -> impl Iterator<Item = &'static Row> {
         EVENTS.iter().filter(move |row| self.has(row.event))
     }
@@ -193,6 +206,10 @@ impl Events {
         let mut triggers = TRIGGERS.to_vec();
         triggers.extend(self.rows().filter_map(|row| row.trigger));
         triggers.dedup();
+        // TS 29.512 5.6.3.6
+        if self.has(Event::CellChange) {
+            triggers.push("SCELL_CH");
+        }
         triggers
     }
 }
@@ -225,9 +242,10 @@ impl Interest {
         }
     }
 
-    /// These have been reported.
+    /// These have been reported. A report of the location is the last word on the time zone too.
     pub(crate) fn satisfy(&mut self, reported: Events) {
-        let is_over = |row: &Row| self.once.has(row.event) && reported.rows().any(|it| it.name == row.name);
+        let reported = if reported.has(Event::Location) { reported.with(Event::TimeZone) } else { reported };
+        let is_over = |row: &Row| self.once.has(row.event) && reported.has(row.event);
         self.wanted = self.wanted.only(|row| !is_over(row));
     }
 }

@@ -14,11 +14,21 @@ type Facts = Map<String, Value>;
 /// What one message of the SMF's has brought.
 #[derive(Default)]
 pub(crate) struct News<'a> {
-    /// An update, or the `UeCampingRep` of an answer.
+    /// The body of an update.
     pub(crate) said: Option<&'a Value>,
+    /// What the SMF has been asked for, and will not report.
+    pub(crate) unsupported: Option<Unsupported>,
     /// The facts whose value is new, by their names on N7.
     pub(crate) changed: Vec<&'a str>,
     pub(crate) reports: Vec<Report>,
+}
+
+/// `NetLocAccessSupport`: what the access network cannot report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Unsupported {
+    Anything,
+    Location,
+    TimeZone,
 }
 
 /// An event that has befallen one rule, or without an owner all of them.
@@ -37,7 +47,55 @@ struct Draft {
     members: Facts,
 }
 
+impl Unsupported {
+    pub(crate) fn read(text: &str) -> Option<Self> {
+        [Self::Anything, Self::Location, Self::TimeZone]
+            .into_iter()
+            .find(|it| it.name().eq_ignore_ascii_case(text))
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Anything => "ANR_NOT_SUPPORTED",
+            Self::Location => "LOC_NOT_SUPPORTED",
+            Self::TimeZone => "TZR_NOT_SUPPORTED",
+        }
+    }
+
+    fn covers(self, event: Event) -> bool {
+        match event {
+            Event::Location => self != Self::TimeZone,
+            Event::TimeZone => self != Self::Location,
+            _ => false,
+        }
+    }
+}
+
 impl News<'_> {
+    fn has(&self, member: &str) -> bool {
+        self.said.and_then(|said| said.get(member)).is_some_and(|value| !value.is_null())
+    }
+
+    /// Whether it answers a request for the location. A report that has only the time zone answers
+    /// a request for that alone.
+    pub(crate) fn answers_location_request(&self) -> bool {
+        let is_about_location = self.has("userLocationInfo") || self.has("servingNetwork");
+        self.has_trigger("AN_INFO") && (is_about_location || !self.has("ueTimeZone"))
+    }
+
+    /// Whether it has this part of the access network information for `app`. One that waits for the
+    /// report of `AN_INFO` is not put off with what an update mentions in passing.
+    fn has_report(&self, event: Event, app: &App) -> bool {
+        let member = if event == Event::Location { "userLocationInfo" } else { "ueTimeZone" };
+        if !self.has_trigger("AN_INFO") {
+            self.has(member) && app.location_request.is_none()
+        } else if event == Event::Location {
+            self.answers_location_request()
+        } else {
+            self.has(member) || !app.interest.wanted.has(Event::Location)
+        }
+    }
+
     pub(crate) fn has_trigger(&self, trigger: &str) -> bool {
         let triggers = self.said.and_then(|said| said.get("repPolicyCtrlReqTriggers")?.as_array());
         triggers.into_iter().flatten().filter_map(Value::as_str).any(|it| it.eq_ignore_ascii_case(trigger))
@@ -48,12 +106,12 @@ impl News<'_> {
     }
 
     fn shows(&self, row: &Row, app: &App) -> bool {
-        let is_triggered = || row.trigger.is_some_and(|trigger| self.has_trigger(trigger));
         match row.sign {
             _ if self.reports_on(row, app).next().is_some() => true,
             Sign::Change => row.facts.iter().any(|(name, _)| self.changed.contains(name)),
-            Sign::Member(name) => self.said.is_some_and(|said| said.get(name).is_some()) || is_triggered(),
-            Sign::Trigger => is_triggered(),
+            Sign::Member(name) => self.has(name),
+            Sign::Report => self.has_report(row.event, app),
+            Sign::Trigger => row.trigger.is_some_and(|trigger| self.has_trigger(trigger)),
             Sign::Rule => false,
         }
     }
@@ -83,14 +141,25 @@ impl Association {
                 draft.add(
                     row,
                     app,
-                    facts.get_or_insert_with(|| read(&self.context)),
+                    facts.get_or_insert_with(|| current(&self.context, self.is_location_outdated)),
                     news.reports_on(row, app),
                 );
+            }
+            if let Some(unsupported) = news.unsupported.filter(|_| app.location_request.is_some()) {
+                for row in app.interest.wanted.rows().filter(|row| unsupported.covers(row.event)) {
+                    draft.add_unsupported(row, app, unsupported);
+                }
             }
             let reported: Events = draft.rows.iter().copied().collect();
             // A newer report of nothing but the session's facts outdates one that waits.
             let state = Some(reported).filter(|_| draft.rows.iter().all(|row| row.sign != Sign::Rule));
             let Some(body) = draft.finish(app) else { continue };
+            // The time zone alone is no answer to one that has asked for the location too.
+            let awaited =
+                if app.interest.wanted.has(Event::Location) { Event::Location } else { Event::TimeZone };
+            if reported.has(awaited) {
+                app.location_request = None;
+            }
             app.interest.satisfy(reported);
             let request = app.read();
             // Kamailio gives its subscription no address of its own.
@@ -106,7 +175,8 @@ impl Association {
     pub(crate) fn known(&self, app: &App, asked: Events) -> Option<Value> {
         let asked = asked.only(|row| !row.facts.is_empty());
         asked.rows().next()?;
-        let (facts, mut draft) = (read(&self.context), Draft::default());
+        let (facts, mut draft) = (current(&self.context, self.is_location_outdated), Draft::default());
+        let can_ask = self.can_ask_for_location(app);
         for row in asked.rows() {
             let entries = match row.event {
                 Event::Release => {
@@ -120,18 +190,25 @@ impl Association {
             };
             let report = |entry| Report { event: row.event, owner: None, entry: Some(entry) };
             let reports: Vec<Report> = entries.into_iter().map(report).collect();
-            let lacks_location = row.feature == Some(NET_LOC) && !self.features.has(NET_LOC);
             if !reports.is_empty() || row.sign != Sign::Rule && facts_of(row, app, &facts).next().is_some() {
                 draft.add(row, app, &facts, reports.iter());
             }
-            if lacks_location && row.facts.first().is_some_and(|(_, name)| !draft.members.contains_key(*name))
-            {
-                draft.add(row, app, &facts, std::iter::empty());
-                let lack = if draft.members.contains_key("ueLoc") { "TZR" } else { "ANR" };
-                draft.members.insert("noNetLocSupp".into(), format!("{lack}_NOT_SUPPORTED").into());
+            let is_missing = row.facts.first().is_some_and(|(_, name)| !draft.members.contains_key(*name));
+            if row.sign == Sign::Report && is_missing && !can_ask {
+                let has_location = draft.members.contains_key("ueLoc");
+                draft.add_unsupported(
+                    row,
+                    app,
+                    if has_location { Unsupported::TimeZone } else { Unsupported::Anything },
+                );
             }
         }
         draft.finish(app)
+    }
+
+    /// Whether the SMF can report the UE's location, and `app` may be told it.
+    pub(crate) fn can_ask_for_location(&self, app: &App) -> bool {
+        self.features.has(NET_LOC) && !app.is_doubtful
     }
 }
 
@@ -168,6 +245,12 @@ impl Draft {
         self.rows.push(row);
     }
 
+    /// Adds the event of a request for access network information, with the word that none will come.
+    fn add_unsupported(&mut self, row: &'static Row, app: &App, unsupported: Unsupported) {
+        self.add(row, app, &Facts::new(), std::iter::empty());
+        self.members.insert("noNetLocSupp".into(), unsupported.name().into());
+    }
+
     fn finish(mut self, app: &App) -> Option<Value> {
         self.events.first()?;
         self.members.insert("evSubsUri".into(), below(&app.uri, "events-subscription").into());
@@ -176,8 +259,14 @@ impl Draft {
     }
 }
 
-fn read(context: &str) -> Facts {
-    serde_json::from_str(context).unwrap_or_default()
+/// The facts of a session that may be given as current.
+fn current(context: &str, is_location_outdated: bool) -> Facts {
+    let mut facts: Facts = serde_json::from_str(context).unwrap_or_default();
+    if is_location_outdated {
+        facts.remove("userLocationInfo");
+        facts.remove("userLocationInfoTime");
+    }
+    facts
 }
 
 /// None for a service that may be bound to another subscriber's session.

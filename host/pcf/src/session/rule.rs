@@ -17,6 +17,7 @@ const MAX_FILTERS_ONE_WAY: usize = 8;
 pub(crate) const MAX_RULES: usize = 128;
 /// TS 23.501 5.7.4
 pub(crate) const IMS_SIGNALLING_5QI: u8 = 5;
+pub(crate) const MISSION_CRITICAL_SIGNALLING_5QI: u8 = 69;
 pub(crate) const BEST_EFFORT_5QI: u8 = 9;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +55,10 @@ pub(crate) struct Spec {
     /// Its `afSigProtocol` is SIP.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) is_sip: bool,
+    /// It is for signalling, so it ranks no lower than the default flow, and is not sent where that flow
+    /// does as well. Release 2 sent each such rule, so those that it has stored lack this.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) follows_default_flow: bool,
     /// It carries an emergency call's voice or text.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) is_vital: bool,
@@ -63,6 +68,7 @@ pub(crate) struct Spec {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredOwner", into = "StoredOwner")]
 pub(crate) enum Owner {
     /// The one that confines an emergency session.
     Session,
@@ -70,6 +76,41 @@ pub(crate) enum Owner {
     Ue(u32),
     /// A media component. Flows whose gate differs from the main flow's need a rule of their own.
     Media { app: u64, component: u32, side_gate: Option<Gate> },
+    /// The one that only asks for the UE's location.
+    LocationRequest,
+}
+
+/// An [`Owner`] in a record. It has no variant that a replica of release 2 could not read.
+#[derive(Serialize, Deserialize)]
+enum StoredOwner {
+    Session,
+    Ue(u32),
+    Media { app: u64, component: u32, side_gate: Option<Gate> },
+}
+
+/// No UE's rule has this number, so it stands for [`Owner::LocationRequest`] in a record.
+const LOCATION_REQUEST: u32 = u32::MAX;
+
+impl From<Owner> for StoredOwner {
+    fn from(owner: Owner) -> Self {
+        match owner {
+            Owner::Session => Self::Session,
+            Owner::Ue(number) => Self::Ue(number),
+            Owner::Media { app, component, side_gate } => Self::Media { app, component, side_gate },
+            Owner::LocationRequest => Self::Ue(LOCATION_REQUEST),
+        }
+    }
+}
+
+impl From<StoredOwner> for Owner {
+    fn from(owner: StoredOwner) -> Self {
+        match owner {
+            StoredOwner::Session => Self::Session,
+            StoredOwner::Ue(LOCATION_REQUEST) => Self::LocationRequest,
+            StoredOwner::Ue(number) => Self::Ue(number),
+            StoredOwner::Media { app, component, side_gate } => Self::Media { app, component, side_gate },
+        }
+    }
 }
 
 impl Owner {
@@ -114,6 +155,7 @@ impl Spec {
             inquiry: 0,
             qnc: None,
             is_sip: false,
+            follows_default_flow: false,
             is_vital: false,
             unsignalled: 0,
         }
@@ -139,5 +181,5 @@ pub(crate) fn is_voice(five_qi: u8) -> bool {
 
 /// IMS and mission-critical signalling.
 pub(crate) fn is_signalling(five_qi: u8) -> bool {
-    matches!(five_qi, IMS_SIGNALLING_5QI | 69)
+    matches!(five_qi, IMS_SIGNALLING_5QI | MISSION_CRITICAL_SIGNALLING_5QI)
 }

@@ -71,6 +71,21 @@ impl ToAf {
         self.0.retain(|notice| notice.app != app);
     }
 
+    /// The application session whose notification this try carries.
+    pub(crate) fn app_of(&self, turn: Turn) -> Option<u64> {
+        self.0.iter().find(|notice| notice.lane.turn == Some(turn)).map(|notice| notice.app)
+    }
+
+    /// Sends an application session's notifications to a `new` URI in place of the `old`.
+    pub(crate) fn readdress(&mut self, app: u64, old: &str, new: &str) {
+        for notice in self.0.iter_mut().filter(|notice| notice.app == app) {
+            let segment = if notice.is_termination { "terminate" } else { "notify" };
+            if notice.uri == below(old, segment) {
+                notice.uri = below(new, segment);
+            }
+        }
+    }
+
     /// The next of each service.
     pub(crate) fn firsts(&self) -> impl Iterator<Item = &Notice> {
         let mut seen = std::collections::BTreeSet::new();
@@ -111,6 +126,15 @@ impl Notice {
         Self { app: app.id, uri, body, priority, emergency, since: envelope.arrival.time, ..Self::default() }
     }
 
+    /// Only the BSF is sent anything but a POST.
+    pub(crate) fn method(&self) -> &'static str {
+        match (self.body.is_empty(), self.is_termination) {
+            (false, _) => "POST",
+            (true, true) => "DELETE",
+            (true, false) => "GET",
+        }
+    }
+
     fn is_outdated(&self, time: u64) -> bool {
         time.saturating_sub(self.since)
             > if self.is_termination { TERMINATION_PATIENCE } else { REPORT_PATIENCE }
@@ -121,4 +145,10 @@ impl Notice {
 pub(crate) fn below(uri: &str, segment: &str) -> String {
     let (path, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
     format!("{}/{segment}{query}", path.trim_end_matches('/'))
+}
+
+/// `uri` without the last segment of its path, if that is `segment`.
+pub(crate) fn above(uri: &str, segment: &str) -> Option<String> {
+    let (path, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
+    Some(format!("{}{query}", path.strip_suffix(segment)?.strip_suffix('/')?))
 }

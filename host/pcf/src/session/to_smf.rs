@@ -33,11 +33,15 @@ pub(crate) struct Pending {
     pub(crate) sent: Option<Step>,
     pub(crate) deferred: Vec<Deferral>,
     pub(crate) terminate: bool,
+    /// It is to show whether it still has the session.
     pub(crate) question: bool,
+    /// The try that is on its way left before that question arose, so its answer does not settle it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) is_question_newer: bool,
     pub(crate) restore_pcscf: bool,
     /// The best message priority among the causes.
     pub(crate) priority: Option<u8>,
-    /// Answers in a row that were a bare 404.
+    /// Answers in a row that could mean that it has forgotten the session.
     pub(crate) not_found: u32,
     /// When it fell behind or last answered, in seconds. 0 until the next dispatch.
     pub(crate) since: u64,
@@ -86,6 +90,9 @@ pub(crate) struct Deferral {
     pub(crate) number: u32,
     refusals: u32,
     pub(crate) until: u64,
+    /// Its application function has been told that it has failed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    is_reported: bool,
 }
 
 /// One notification.
@@ -126,6 +133,14 @@ impl ToSmf {
         self.edit(|pending| pending.priority = pending.priority.into_iter().chain(priority).min());
     }
 
+    /// Has the SMF show whether it still has the session, by its answer to the next notification.
+    pub(crate) fn question(&mut self) {
+        self.edit(|pending| {
+            pending.question = true;
+            pending.is_question_newer = true;
+        });
+    }
+
     pub(crate) fn terminate(&mut self) {
         self.edit(|pending| pending.terminate = true);
     }
@@ -138,7 +153,8 @@ impl ToSmf {
     pub(crate) fn was_heard(&mut self, step: &Step) {
         self.lane.retry = None;
         self.edit(|pending| {
-            (pending.question, pending.since) = (false, 0);
+            pending.question &= pending.is_question_newer;
+            pending.since = 0;
             pending.terminate &= !matches!(step, Step::Terminate);
             pending.restore_pcscf &= !matches!(step, Step::RestorePcscf);
         });
@@ -241,11 +257,20 @@ impl Pending {
         }
     }
 
-    /// Returns whether that is the first time in a row.
-    pub(crate) fn defer_rule(&mut self, number: u32, until: u64) -> bool {
-        let earlier = self.deferred.extract_if(.., |deferral| deferral.number == number).next();
-        let refusals = earlier.map_or(0, |deferral| deferral.refusals);
-        self.deferred.push(Deferral { number, refusals: refusals.saturating_add(1), until });
-        refusals == 0
+    pub(crate) fn defer_rule(&mut self, number: u32, until: u64) {
+        match self.deferred.iter_mut().find(|deferral| deferral.number == number) {
+            Some(deferral) => {
+                deferral.refusals = deferral.refusals.saturating_add(1);
+                deferral.until = until;
+            }
+            None => self.deferred.push(Deferral { number, refusals: 1, until, is_reported: false }),
+        }
+    }
+
+    /// Notes that a rule's failure is reported to its application function. Returns whether that is
+    /// news, which it is only once while the rule is being tried again.
+    pub(crate) fn note_reported(&mut self, number: u32) -> bool {
+        let deferral = self.deferred.iter_mut().find(|deferral| deferral.number == number);
+        deferral.is_none_or(|deferral| !std::mem::replace(&mut deferral.is_reported, true))
     }
 }

@@ -143,7 +143,7 @@ fn no_collision_and_no_limit_ends_a_live_emergency_call() {
 
     rig.open(SOS, json!({"ipv4Address": "198.51.100.9"}));
     for number in 0..40 {
-        rig.open("n5-kamailio-register-emergency-synthetic", json!({"afAppId": number.to_string()}));
+        rig.open(SOS_REGISTRATION, json!({"afAppId": number.to_string()}));
     }
     let text = |number: u16| (number.to_string(), component(number, "TEXT"));
     for number in 0..10 {

@@ -12,8 +12,9 @@ fn call(rig: &mut Rig) -> [String; 2] {
     [rig.open(SOS, json!({})), rig.open(SOS_CALL, json!({"medComponents": {"0": audio(PSAP, 4000)}}))]
 }
 
+/// Emergency sessions are confined to another P-CSCF than the samples', so a registration needs a rule.
 fn confined() -> Rig {
-    Rig::with(|config| config.destinations = vec!["192.0.2.21".to_owned()].try_into().unwrap())
+    Rig::with(|config| config.destinations = vec!["192.0.2.22".to_owned()].try_into().unwrap())
 }
 
 fn five_qis(rig: &Rig, session: &str) -> Vec<u64> {
@@ -42,7 +43,7 @@ fn new_ports_change_the_rule_in_place_until_its_successor_must_come_first() {
 fn voice_survives_hold_video_and_new_ports_with_all_three_seats_taken() {
     let mut rig = confined();
     let [session, call] = call(&mut rig);
-    rig.open("n5-kamailio-register-emergency-synthetic", json!({}));
+    rig.open(SOS_REGISTRATION, json!({}));
     assert_eq!(five_qis(&rig, &session), [1, 5, 5]);
     for port in (4002..4020).step_by(2) {
         for media in [
@@ -62,14 +63,14 @@ fn voice_survives_hold_video_and_new_ports_with_all_three_seats_taken() {
 fn voice_that_comes_last_is_not_the_one_left_out() {
     let mut rig = confined();
     let session = rig.open(SOS, json!({}));
-    rig.open("n5-kamailio-register-emergency-synthetic", json!({}));
+    rig.open(SOS_REGISTRATION, json!({}));
     rig.open(SOS_CALL, json!({"medComponents": {"0": component(1, "VIDEO"), "1": component(2, "VIDEO")}}));
     let call = rig.open(SOS_CALL, json!({}));
-    assert_eq!(five_qis(&rig, &session), [1, 2, 2]);
+    assert_eq!(five_qis(&rig, &session), [1, 5, 5]);
 
     // What made room returns.
     rig.delete(&call).is(204);
-    assert_eq!(five_qis(&rig, &session), [2, 2, 5]);
+    assert_eq!(five_qis(&rig, &session), [2, 5, 5]);
 }
 
 #[test]

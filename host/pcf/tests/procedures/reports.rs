@@ -85,12 +85,10 @@ fn a_location_is_asked_for_with_the_rule_reported_once_and_then_disarmed() {
     rig.update(&session, report).is(200);
     assert_eq!((rig.heard(), rig.told()), (vec![], vec![]));
 
-    // The same subscription again asks again, and this SMF has the location in its answer.
-    rig.answers.push((200, json!({"userLocationInfo": cell("000000002")})));
+    // The same subscription again asks again.
     let answer = rig.send("PUT", &format!("{call}/events-subscription"), once).is(200).body;
     assert_eq!(answer["ueLoc"], cell("000000001"));
     assert_eq!(rig.told()[0]["lastReqRuleData"], asked);
-    assert_eq!(the_one(rig.heard())["ueLoc"], cell("000000002"));
 }
 
 #[test]

@@ -9,6 +9,9 @@ use serde_json::{Value, json};
 
 use super::rig::{Rig, builtin};
 
+/// An SMF with this feature is sent every rule for signalling.
+const PROV_AF_SIGNAL_FLOW: &str = "80";
+
 fn qos(rig: &mut Rig, session: &str, member: &str) -> Vec<Value> {
     let policy = rig.policy(session);
     policy["qosDecs"]
@@ -58,7 +61,7 @@ fn mission_critical_media_has_its_own_5qis_if_the_policy_honours_it() {
         [("imsi-001010000000001", [65, 67, 69, 70]), ("imsi-999990000000001", [1, 2, 5, 9])]
     {
         let mut rig = Rig::new().standard();
-        let session = rig.open(IMS, json!({"supi": supi}));
+        let session = rig.open(IMS, json!({"supi": supi, "suppFeat": PROV_AF_SIGNAL_FLOW}));
         rig.open(CALL, json!({"mcpttId": "mcpttp", "medComponents": media}));
         assert_eq!(qos(&mut rig, &session, "/5qi"), five_qis);
         assert_eq!(qos(&mut rig, &session, "/gbrDl").iter().filter(|rate| rate.is_string()).count(), 2);
@@ -119,8 +122,8 @@ fn a_call_soon_after_its_subscribers_emergency_call_is_raised_while_it_lasts() {
 #[test]
 fn priority_without_media_raises_the_default_and_signalling_flows() {
     let mut rig = Rig::new().standard();
-    let session = rig.open(IMS, json!({}));
-    rig.open("n5-kamailio-register-normal", json!({}));
+    let session = rig.open(IMS, json!({"suppFeat": PROV_AF_SIGNAL_FLOW}));
+    rig.open(REGISTRATION, json!({}));
     let levels = |rig: &mut Rig| {
         let policy = rig.policy(&session);
         [default_arp(&policy)["priorityLevel"].as_u64().unwrap(), level(&policy)]
@@ -180,7 +183,7 @@ fn media_that_a_whole_patch_leaves_out_is_freed_only_if_that_is_set() {
 #[test]
 fn the_signalling_protocol_reaches_the_rule_and_a_restoration_the_smf() {
     let mut rig = Rig::new();
-    rig.open(IMS, json!({}));
+    rig.open(IMS, json!({"suppFeat": PROV_AF_SIGNAL_FLOW}));
     let mut signalling = component(0, "CONTROL");
     signalling["medSubComps"]["1"]["afSigProtocol"] = json!("SIP");
     rig.open(CALL, json!({"medComponents": {"0": null, "1": signalling}}));

@@ -112,7 +112,7 @@ impl Courier {
 
     async fn deliver(self: Arc<Self>, mut callback: Callback) {
         let outgoing = Outgoing {
-            method: if callback.body.is_empty() { Method::DELETE } else { Method::POST },
+            method: callback.method().parse().unwrap_or(Method::POST),
             uri: &callback.uri,
             content_type: "application/json",
             body: Bytes::from(std::mem::take(&mut callback.body)),
@@ -124,12 +124,15 @@ impl Courier {
         let may_go = |uri: &str| is_for_bsf && uri == callback.uri || self.hosts.allows(uri);
         let answer = self.client.send(&outgoing, may_go).await;
 
+        if let Ok(Answer { moved_to: Some(uri), .. }) | Err(NoAnswer { moved_to: Some(uri), .. }) = &answer {
+            callback.redirected(uri);
+        }
         let delivery = match &answer {
             Ok(Answer { status: status @ 300.., retry_after: Some(seconds), .. }) => {
                 Delivery::Postponed(*status, *seconds)
             }
-            Ok(Answer { status, location: Some(location), .. }) if is_for_bsf => {
-                Delivery::Answered(*status, location.as_bytes())
+            Ok(Answer { status, location, .. }) if is_for_bsf => {
+                Delivery::Answered(*status, location.as_deref().unwrap_or_default().as_bytes())
             }
             Ok(Answer { status, body, .. }) => Delivery::Answered(*status, body),
             Err(NoAnswer { may_have_arrived: true, .. }) => Delivery::Failed,

@@ -49,6 +49,7 @@ pub(crate) struct Answer {
     pub(crate) body: Bytes,
     /// In seconds.
     pub(crate) retry_after: Option<u32>,
+    /// The `Location`, or else the id by which free5GC's BSF names the binding that it has found.
     pub(crate) location: Option<String>,
     /// Where a 308 has said that the resource is from now on.
     pub(crate) moved_to: Option<String>,
@@ -57,6 +58,8 @@ pub(crate) struct Answer {
 pub(crate) struct NoAnswer {
     pub(crate) cause: String,
     pub(crate) may_have_arrived: bool,
+    /// As in an [`Answer`].
+    pub(crate) moved_to: Option<String>,
 }
 
 pub(crate) struct Outgoing<'a> {
@@ -80,13 +83,24 @@ impl Client {
         may_go: impl Fn(&str) -> bool,
     ) -> Result<Answer, NoAnswer> {
         let (mut uri, mut is_permanent) = (outgoing.uri.to_owned(), true);
+        let mut moved_to = None;
         for hop in 0..=MAX_REDIRECTS {
             if !may_go(&uri) {
-                return Err(NoAnswer::unsent("its host is not in `sbi.callback_hosts`"));
+                return Err(NoAnswer {
+                    moved_to,
+                    ..NoAnswer::unsent("its host is not in `sbi.callback_hosts`")
+                });
             }
-            let answer = self.send_to(&uri, outgoing).await?;
+            // A move holds even if the new place does not answer this time.
+            if hop > 0 && is_permanent {
+                moved_to = Some(uri.clone());
+            }
+            let answer = match self.send_to(&uri, outgoing).await {
+                Ok(answer) => answer,
+                Err(failure) => return Err(NoAnswer { moved_to, ..failure }),
+            };
             let Some(next) = answer.location.as_deref().filter(|_| matches!(answer.status, 307 | 308)) else {
-                return Ok(Answer { moved_to: (hop > 0 && is_permanent).then_some(uri), ..answer });
+                return Ok(Answer { moved_to, ..answer });
             };
             let root: Vec<&str> = uri.split('/').take(3).filter(|_| next.starts_with('/')).collect();
             (uri, is_permanent) = (root.join("/") + next, is_permanent && answer.status == 308);
@@ -99,7 +113,8 @@ impl Client {
         let timeout = if outgoing.emergency { self.timeout * 3 / 4 } else { self.timeout };
         let (head, body) =
             self.exchange(outgoing.request(uri), outgoing.emergency, timeout).await?.into_parts();
-        let location = head.headers.get(LOCATION).and_then(|it| it.to_str().ok()).map(String::from);
+        let location = head.headers.get(LOCATION).or(head.headers.get("x-bsf-binding-id"));
+        let location = location.and_then(|it| it.to_str().ok()).map(String::from);
         let (status, retry_after) = (head.status.as_u16(), retry_after(&head.headers));
         Ok(Answer { status, body, retry_after, location, moved_to: None })
     }
@@ -124,6 +139,7 @@ impl Client {
             return Err(NoAnswer {
                 cause: format!("no answer in {} ms", timeout.as_millis()),
                 may_have_arrived: true,
+                moved_to: None,
             });
         };
         answer.map_err(|error: legacy::Error| NoAnswer {
@@ -173,7 +189,7 @@ impl Outgoing<'_> {
 
 impl NoAnswer {
     pub(crate) fn unsent(cause: &str) -> Self {
-        Self { cause: arpeggio_text::one_line(cause, 300), may_have_arrived: false }
+        Self { cause: arpeggio_text::one_line(cause, 300), may_have_arrived: false, moved_to: None }
     }
 }
 

@@ -34,6 +34,11 @@ pub(super) fn service(id: u64) -> Hint {
     (Key::new(group_of(id), SERVICES), id.to_string())
 }
 
+/// The id of the service that a hint leads from, if it is such a hint.
+pub(super) fn service_of(hint: &Hint) -> Option<u64> {
+    hint.1.parse().ok().filter(|&id| service(id) == *hint)
+}
+
 pub(super) fn of(session: u64, summary: &Summary) -> Hints {
     let (group, id) = (group_of(session), session.to_string());
     let names =

@@ -71,6 +71,12 @@ impl Cache {
         let (session, mut known) = (unsaved.session(), slot.known.lock().await);
         let Some(record) = unsaved.record(true) else { return Ok(true) };
         let (wanted, began) = (hints::of(session, &record.summary), Instant::now());
+        // An application session that has moved has the same index entry, which is now another record's.
+        let has_moved = |hint: &Hint| {
+            let home = hints::service_of(hint).and_then(|id| self.parts.pcf.session_of_service(id));
+            home.is_some_and(|home| home != session)
+        };
+        known.hints.retain(|hint, _| wanted.contains_key(hint) || !has_moved(hint));
         let key = record_of(session);
         let (near, far) =
             wanted.clone().into_iter().partition(|((index, _), _)| self.redis.are_together(&key, index));
