@@ -11,6 +11,7 @@ mod behaviour;
 mod bounds;
 mod check;
 mod conditions;
+mod dependence;
 mod diff;
 mod input;
 mod kind;
@@ -24,6 +25,7 @@ mod words;
 pub use self::{
     bounds::Bounds,
     check::{Failure, check},
+    dependence::{may_read_cell, plainly_reads_cell},
     diff::{Change, diff},
     property::{Objection, Property, hold},
     prover::{Effort, Proof, Status},

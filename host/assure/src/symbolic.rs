@@ -19,7 +19,7 @@ mod values;
 
 pub(crate) use self::{
     circuits::{Circuits, Op, constant},
-    logic::{Bit, Budget, Logic, Stop},
+    logic::{Bit, Budget, Fields, Logic, Stop},
     machine::Machine,
     path::Path,
     program::Program,

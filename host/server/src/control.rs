@@ -2,6 +2,7 @@
 
 pub mod admin;
 
+mod cell;
 mod commands;
 mod configured;
 mod deployed;

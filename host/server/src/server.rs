@@ -177,6 +177,7 @@ impl Server {
         tokio::spawn(front.service.clone().repeat_deletes());
         tokio::spawn(tls::renew(front.tls.clone(), config.tls.clone(), certificates, problems.clone()));
         tokio::spawn(control.clone().watch_files(hangup));
+        tokio::spawn(control.clone().follow_cell());
         tokio::spawn(control.deployment.clone().follow());
         tokio::spawn(control.deployment.clone().enforce_probation());
         tokio::spawn(front.closing.clone().run_until_cancelled_owned(courier.clone().keep_time()));

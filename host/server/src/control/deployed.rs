@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use arpeggio_assure::proof;
 use arpeggio_engine::{BUILTIN, Candidate, Loader, Policy, Settings};
 use tracing::warn;
 
@@ -54,6 +55,11 @@ impl Deployed {
 
     pub(super) fn is_builtin(&self) -> bool {
         self.candidate.component.bytes == BUILTIN
+    }
+
+    /// Whether its answers can depend on the UE's cell, unless that takes a proof.
+    pub(super) fn plainly_reads_cell(&self) -> Option<bool> {
+        proof::plainly_reads_cell(&self.candidate.component.bytes)
     }
 
     /// Changes with the component or the settings' values, but not with a new release.

@@ -36,6 +36,8 @@ pub(crate) struct Deployment {
     pub(super) changing: Arc<tokio::sync::Mutex<()>>,
     /// Mirrors the engine, with where each policy came from.
     pub(super) lineup: Mutex<Lineup>,
+    /// Signals that a policy has become active. It is sent under `lineup`'s lock.
+    pub(super) activations: tokio::sync::watch::Sender<()>,
 }
 
 pub(super) struct Lineup {
@@ -153,6 +155,7 @@ impl Lineup {
 impl Deployment {
     pub(crate) fn new(first: First, state: Arc<State>, metrics: Arc<Metrics>, config: &Config) -> Self {
         let (First { configured, lineup }, observed) = (first, state.pcf.decider().clone());
+        state.pcf.set_policy_reads_cell(lineup.active.plainly_reads_cell() == Some(true));
         Self {
             configured,
             observed,
@@ -162,6 +165,7 @@ impl Deployment {
             gate: Gate::new(config.requires_proof),
             changing: Default::default(),
             lineup: lineup.into(),
+            activations: Default::default(),
         }
     }
 
@@ -383,6 +387,10 @@ impl Deployment {
             None => self.observed.probation.end(),
         }
         self.observed.engine.swap(deployed.policy.clone());
+        if let Some(reads_cell) = deployed.plainly_reads_cell() {
+            self.state.pcf.set_policy_reads_cell(reads_cell);
+        }
+        self.activations.send_replace(());
         self.observed.shadow.load().iter().for_each(|shadow| shadow.restart_count());
         lineup.active = deployed;
     }

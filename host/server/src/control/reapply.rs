@@ -10,9 +10,16 @@ use tracing::info;
 use super::admin::Reapplied;
 use crate::{
     common::now,
+    deciding::Pcf,
     outbound::Courier,
     state::{State, Walk},
 };
+
+/// Between walks over a store that is out of reach.
+const RETRY: Duration = Duration::from_secs(5);
+
+/// What a walk does to the session with an id, at a time.
+type Change = fn(&Pcf, u64, u64) -> Option<arpeggio_pcf::Reapplied>;
 
 pub(crate) struct Reapplier {
     state: Arc<State>,
@@ -28,14 +35,33 @@ impl Reapplier {
 
     /// Also returns whether the store kept any sessions from it.
     pub(super) async fn run(&self) -> (Reapplied, bool) {
+        let (done, has_gaps) = self.walk(Pcf::reapply_to).await;
+        info!(sessions = done.sessions, changed = done.changed, "decided live sessions again");
+        (done, has_gaps)
+    }
+
+    /// Gives each live session the triggers that the active policy needs, and tries on until the store
+    /// has kept none from it.
+    pub(super) async fn rearm(&self) {
+        loop {
+            let is_whole = self.state.takes_ordinary_changes();
+            let (_, has_gaps) = self.walk(Pcf::rearm).await;
+            if is_whole && !has_gaps {
+                return;
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    async fn walk(&self, change: Change) -> (Reapplied, bool) {
         let (gap, commits) = (self.gap.lock().await, TaskTracker::new());
         let (mut done, mut walk, mut due) = (Reapplied::default(), Walk::default(), Instant::now());
         while let Some(sessions) = self.state.walk_on(&mut walk).await {
-            for step in sessions.into_iter().filter_map(|session| self.state.pcf.reapply_to(session, now())) {
+            for step in sessions.into_iter().filter_map(|session| change(&self.state.pcf, session, now())) {
                 let (session, changed, effects) = (step.session, step.changed, Effects::from(step));
                 if !effects.receipts.is_empty() || !effects.callbacks.is_empty() {
                     let (pcf, courier) = (self.state.pcf.clone(), self.courier.clone());
-                    let again = move || pcf.reapply_to(session, now()).map(Effects::from).unwrap_or_default();
+                    let again = move || change(&pcf, session, now()).map(Effects::from).unwrap_or_default();
                     commits.spawn(async move { courier.commit_own(effects, again).await });
                 }
                 (done.sessions, done.changed) = (done.sessions + 1, done.changed + usize::from(changed));
@@ -50,7 +76,6 @@ impl Reapplier {
         }
         commits.close();
         commits.wait().await;
-        info!(sessions = done.sessions, changed = done.changed, "decided live sessions again");
         (done, walk.has_gaps)
     }
 }
