@@ -3,11 +3,11 @@
 
 mod binding;
 mod changes;
-mod delivery;
 mod limits;
 mod reports;
 mod rig;
 mod rules;
 mod schemas;
 mod services;
+mod simulation;
 mod sloppy;
