@@ -8,6 +8,7 @@ pub(crate) mod diff;
 pub(crate) mod inspect;
 pub(crate) mod new;
 pub(crate) mod policy;
+pub(crate) mod relay;
 pub(crate) mod serve;
 pub(crate) mod signing;
 pub(crate) mod sim;

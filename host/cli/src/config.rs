@@ -104,6 +104,13 @@ impl Config {
         if upstream.relay_nrf && (upstream.uri.is_none() || nrf.uri.is_none()) {
             return Err(text.error_at(&["upstream", "relay_nrf"], "needs `upstream.uri` and `nrf.uri`"));
         }
+        if upstream.relay_listen.is_some() && (upstream.uri.is_none() || nrf.uri.is_none()) {
+            return Err(text.error_at(&["upstream", "relay_listen"], "needs `upstream.uri` and `nrf.uri`"));
+        }
+        if upstream.relay_listen == Some(sbi.listen) && sbi.listen.port() != 0 {
+            let message = "the relay is a process of its own; choose another port than that of `sbi.listen`";
+            return Err(text.error_at(&["upstream", "relay_listen"], message));
+        }
         if !upstream.keep_dnns.iter().all(|dnn| sections::is_dnn(dnn)) {
             let message = "list DNNs, each of letters, digits, `-` and `.`, such as [\"ims\"]";
             return Err(text.error_at(&["upstream", "keep_dnns"], message));

@@ -3,6 +3,7 @@
 mod commands;
 mod compile;
 mod config;
+mod logging;
 mod output;
 mod proving;
 mod source;
@@ -12,7 +13,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{
-    commands::{bench, build, check, decide, diff, inspect, new, policy, serve, signing, sim, test},
+    commands::{bench, build, check, decide, diff, inspect, new, policy, relay, serve, signing, sim, test},
     config::Config,
     output::{Output, Status},
 };
@@ -58,6 +59,7 @@ enum Command {
     Sign(signing::Sign),
     Verify(signing::Verify),
     Serve(serve::Args),
+    Relay(relay::Args),
     Policy(policy::Args),
     /// Print shell completions
     #[command(after_help = "Example:\n  source <(arpeggio completions bash)")]
@@ -100,6 +102,7 @@ fn run(cli: Cli, output: Output) -> anyhow::Result<Status> {
         Command::Sign(args) => signing::sign(&args, &config, output),
         Command::Verify(args) => signing::verify(&args, &config, output),
         Command::Serve(_) => serve::run(&config, output),
+        Command::Relay(_) => relay::run(&config, output),
         Command::Policy(args) => policy::run(args, &config, output),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -98,6 +98,7 @@ pub struct Bsf {
 pub struct Upstream {
     pub uri: Option<ApiRoot>,
     pub keep_dnns: Vec<String>,
+    pub relay_listen: Option<SocketAddr>,
     pub relay_nrf: bool,
 }
 
@@ -167,6 +168,10 @@ impl Config {
                 is_exposed && self.sbi.callback_hosts.is_none(),
                 "a client can have callbacks sent to any host; set `sbi.callback_hosts`",
             ),
+            (
+                self.upstream.relay_nrf,
+                "with `upstream.relay_nrf`, the NRF drops the upstream while this PCF is down, and no UE can register; set `upstream.relay_listen` instead, and run `arpeggio relay`",
+            ),
         ];
         warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning))
     }
@@ -203,7 +208,7 @@ impl Default for Store {
 
 impl Default for Upstream {
     fn default() -> Self {
-        Self { uri: None, keep_dnns: vec!["ims".into()], relay_nrf: false }
+        Self { uri: None, keep_dnns: vec!["ims".into()], relay_listen: None, relay_nrf: false }
     }
 }
 

@@ -26,6 +26,9 @@ pub enum StartError {
     /// Two would take each other's commands, and perhaps write to one store.
     #[error("cannot listen on `{0}` for `admin.socket`: another PCF is running there")]
     SecondPcf(String),
+    /// The relay has nowhere to listen, or nothing to relay between.
+    #[error("the relay needs `upstream.relay_listen`, `upstream.uri` and `nrf.uri` in the configuration")]
+    NoRelay,
     /// A certificate or key cannot be used. Serving without would let anyone in.
     #[error(transparent)]
     Tls(#[from] TlsError),

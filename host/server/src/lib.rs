@@ -1,8 +1,8 @@
 //! Arpeggio's PCF on HTTP/2, with what it takes to run one: hot-swap over an admin socket,
 //! registration with an NRF, metrics and health.
 //!
-//! This is the inside of `arpeggio serve`, and no API to build on. A PCF of your own embeds
-//! `arpeggio-engine` or `arpeggio-pcf`.
+//! This is the inside of `arpeggio serve` and `arpeggio relay`, and no API to build on. A PCF of
+//! your own embeds `arpeggio-engine` or `arpeggio-pcf`.
 
 pub mod config;
 
@@ -12,6 +12,7 @@ mod deciding;
 mod error;
 mod outbound;
 mod pages;
+mod relay_server;
 mod sbi;
 mod server;
 mod state;
@@ -25,6 +26,7 @@ pub use self::{
     config::Config,
     control::{Configured, Edits, admin},
     error::StartError,
+    relay_server::RelayServer,
     server::Server,
     tls::TlsError,
 };

@@ -2,12 +2,17 @@
 
 mod callbacks;
 mod client;
+mod forward;
+mod identity;
+mod nf_profile;
 mod nrf;
+mod relay;
 mod upstream;
 
 pub(crate) use self::{
     callbacks::Courier,
     client::{Client, PRIORITY},
     nrf::Registration,
+    relay::{Inbound, NrfRelay, RemoteClients},
     upstream::Upstream,
 };

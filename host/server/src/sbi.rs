@@ -5,4 +5,4 @@ mod http;
 mod overload;
 mod requests;
 
-pub(crate) use self::{http::Front, requests::Service};
+pub(crate) use self::{exchange::response, http::Front, requests::Service};

@@ -10,13 +10,14 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tracing::{info, warn};
+use uuid::Uuid;
 
 use crate::{
     Config, Configured, StartError,
     common::{Listener, Problems, Watch, random},
     control::{Control, Deployment, First, Reapplier, Socket},
     deciding::Observed,
-    outbound::{Client, Courier, Registration, Upstream},
+    outbound::{Client, Courier, NrfRelay, Registration, RemoteClients, Upstream},
     pages::Pages,
     sbi::{Front, Service},
     state::State,
@@ -40,6 +41,8 @@ const METRICS: &str = "metrics.listen";
 /// A PCF that has its sockets and its policy, and is about to run.
 pub struct Server {
     config: Config,
+    /// The id under which this run registers with the NRF.
+    nf_instance: Uuid,
     front: Arc<Front>,
     client: Arc<Client>,
     courier: Arc<Courier>,
@@ -94,13 +97,20 @@ impl Server {
         ));
         let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), &config));
         let reapplier = Reapplier::new(state.clone(), courier.clone(), config.sbi.reapply_per_s);
+        let nf_instance = config.nrf.instance_id.unwrap_or_else(Uuid::new_v4);
+        let relay = if config.upstream.relay_nrf {
+            NrfRelay::new(&config, Some(nf_instance), RemoteClients::Any, client.clone())
+        } else {
+            None
+        };
         let front = Arc::new(Front {
             service: Arc::new(Service::new(
                 state.clone(),
                 courier.clone(),
-                Upstream::new(&config, client.clone(), problems.clone()),
+                Upstream::new(&config, client.clone(), problems.clone(), metrics.clone()),
                 config.sbi.max_pending,
             )),
+            relay,
             tls: tls.clone(),
             api_root: config.sbi.api_root.clone(),
             metrics: metrics.clone(),
@@ -129,6 +139,7 @@ impl Server {
         let metrics_address = config.metrics.listen.and_then(|address| start_pages(&pages, address));
         Ok(Self {
             config,
+            nf_instance,
             front,
             client,
             courier,
@@ -156,6 +167,7 @@ impl Server {
     pub async fn run(self) {
         let Self {
             config,
+            nf_instance,
             front,
             client,
             courier,
@@ -190,7 +202,8 @@ impl Server {
                 }
             });
         }
-        let mut registration = Registration::new(&config, address, client, problems.clone()).await;
+        let mut registration =
+            Registration::new(&config, nf_instance, address, client, problems.clone()).await;
         let take_commands = async {
             loop {
                 match &admin {

@@ -1,10 +1,10 @@
 use anyhow::Context;
 use arpeggio_server::{Configured, Edits, Server};
 use serde_json::json;
-use tracing::level_filters::LevelFilter;
 
 use crate::{
-    config::{Config, LogLevel},
+    config::Config,
+    logging,
     output::{Output, Status},
     source,
 };
@@ -17,23 +17,7 @@ use crate::{
 pub(crate) struct Args {}
 
 pub(crate) fn run(config: &Config, output: Output) -> anyhow::Result<Status> {
-    // Lines are dropped before a full pipe can hold up a call. The guard flushes the last ones.
-    let (writer, _flush) = tracing_appender::non_blocking::NonBlockingBuilder::default()
-        .buffered_lines_limit(16_384)
-        .finish(std::io::stderr());
-    let logs = tracing_subscriber::fmt().with_writer(writer).with_target(false).with_max_level(match config
-        .log_level
-    {
-        LogLevel::Warn => LevelFilter::WARN,
-        LogLevel::Info => LevelFilter::INFO,
-        LogLevel::Debug => LevelFilter::DEBUG,
-    });
-    if output.is_json() {
-        logs.json().flatten_event(true).init()
-    } else {
-        logs.init()
-    }
-
+    let _flush = logging::start(config.log_level, output);
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let served = runtime.block_on(async {
         let server = Server::bind(config.server.clone(), configured(config)).await?;

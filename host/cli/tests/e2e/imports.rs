@@ -24,7 +24,10 @@ const FLOORS: [(&str, &str); 2] = [
         "pcf",
         "allow_list decide session config rules delivery table message state body n7 n5 reapply tidy callbacks request records",
     ),
-    ("server", "common config tls error telemetry deciding state outbound control sbi pages server"),
+    (
+        "server",
+        "common config tls error telemetry deciding state outbound control sbi pages relay_server server",
+    ),
 ];
 
 /// Reads one `use` tree or path, and returns what follows it.

@@ -1,113 +1,137 @@
 //! Registration with an NRF (TS 29.510 5.2.2), which is how real SMFs find a PCF.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+mod offers;
+mod profile;
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use arpeggio_text::one_line;
 use hyper::{Method, body::Bytes};
 use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 use uuid::Uuid;
 
+use self::{offers::Offers, profile::HEARTBEAT_SECONDS};
 use super::client::{Client, Outgoing};
 use crate::{Config, common::Problems};
 
-const HEARTBEAT_SECONDS: u64 = 10;
-const SEARCH: &str = "target-nf-type=PCF&requester-nf-type=SMF&service-names=npcf-smpolicycontrol";
 const RETRY: Duration = Duration::from_secs(1);
+const JSON: &str = "application/json";
 
 pub(crate) struct Registration {
     client: Arc<Client>,
     problems: Arc<Problems>,
     uri: String,
     profile: Value,
-    /// As the NRF wants it.
+    /// The time between heartbeats that the NRF has asked for.
     heartbeat: Duration,
-    /// The search by which an SMF finds its PCF, and the host of the one that we stand in front of.
-    rival: Option<(String, String)>,
+    offers: Option<Offers>,
+}
+
+/// Why a request to the NRF has failed.
+#[derive(Debug, thiserror::Error)]
+enum NrfError {
+    #[error("{0}")]
+    NoAnswer(String),
+    /// `reasons` are those of the NRF's `ProblemDetails`, each after a colon.
+    #[error("status {status}{reasons}")]
+    Refused { status: u16, reasons: String },
 }
 
 impl Registration {
-    /// `None` without an NRF.
+    /// Returns `None` without an NRF.
     pub(crate) async fn new(
         config: &Config,
+        id: Uuid,
         address: SocketAddr,
         client: Arc<Client>,
         problems: Arc<Problems>,
     ) -> Option<Self> {
-        let id = config.nrf.instance_id.unwrap_or_else(Uuid::new_v4);
-        let uri = format!("{}/nnrf-nfm/v1/nf-instances/{id}", config.nrf.uri.as_ref()?);
-        let (profile, heartbeat) =
-            (profile(config, id, address).await, Duration::from_secs(HEARTBEAT_SECONDS));
-        let search = format!("{}/nnrf-disc/v1/nf-instances?{SEARCH}", config.nrf.uri.as_ref()?);
-        let host = config.upstream.uri.as_ref().and_then(|root| root.0.host());
-        let rival = host.map(|host| (search, host.trim_matches(['[', ']']).into()));
-        Some(Self { client, problems, uri, profile, heartbeat, rival })
+        Some(Self {
+            uri: format!("{}/nnrf-nfm/v1/nf-instances/{id}", config.nrf.uri.as_ref()?),
+            profile: profile::build(config, id, address).await,
+            heartbeat: Duration::from_secs(HEARTBEAT_SECONDS),
+            offers: Offers::new(config, id.to_string(), client.clone(), problems.clone()),
+            client,
+            problems,
+        })
     }
 
     /// Registers, and again whenever the NRF may have forgotten us.
     pub(crate) async fn keep(&mut self) {
-        let beat = json!([{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]);
         loop {
-            // TS 29.510 5.2.2.2
-            let outcome = self.send(Method::PUT, "application/json", self.profile.to_string()).await;
-            let problem = outcome.as_ref().err().map(|cause| format!("not registered with the NRF: {cause}"));
-            let is_news = self.problems.set("nrf", problem);
-            if let Err(cause) = outcome {
-                if is_news {
-                    warn!(cause, "cannot register with the NRF; trying on");
+            if let Err(cause) = self.register().await {
+                if self.problems.set("nrf", Some(format!("not registered with the NRF: {cause}"))) {
+                    warn!(%cause, "cannot register with the NRF; trying on");
                 }
-                tokio::time::sleep(RETRY).await;
+                sleep(RETRY).await;
                 continue;
             }
             info!(uri = self.uri, "registered with the NRF");
-            // TS 29.510 5.2.2.3.2. Early, so that a slow answer does not let the timer run out.
-            let cause = loop {
-                let look = tokio::time::timeout(self.heartbeat / 2, self.look_for_rival());
-                drop(tokio::join!(tokio::time::sleep(self.heartbeat * 3 / 4), look));
-                if let Err(cause) =
-                    self.send(Method::PATCH, "application/json-patch+json", beat.to_string()).await
-                {
-                    break cause;
-                }
-            };
-            warn!(cause, "a heartbeat to the NRF failed; registering again");
+            let cause = self.send_heartbeats().await;
+            warn!(%cause, "a heartbeat to the NRF failed; registering again");
         }
     }
 
-    /// Open5GS and free5GC take the first PCF that they are offered, whatever its priority.
-    async fn look_for_rival(&self) {
-        let Some((uri, host)) = &self.rival else { return };
-        let (method, body) = (Method::GET, Bytes::new());
-        let search = Outgoing { method, uri, content_type: "", body, priority: None, emergency: false };
-        let Ok(answer) = self.client.send(&search, |_| true).await else { return };
-        let found: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
-        let is_rival = |other: &Value| {
-            let (text, is_ours) =
-                (other.to_string(), other.get("nfServices") == self.profile.get("nfServices"));
-            let is_us = is_ours || other.get("nfInstanceId") == self.profile.get("nfInstanceId");
-            !is_us && text.contains("npcf-smpolicycontrol") && text.contains(&format!("\"{host}\""))
+    /// NFRegister (TS 29.510 5.2.2.2). If the NRF refuses the profile, it is sent one without
+    /// `plmnList`, for which it assumes its own PLMNs (6.1.6.2.2).
+    async fn register(&mut self) -> Result<(), NrfError> {
+        let Err(refusal) = self.send(Method::PUT, JSON, self.profile.to_string()).await else {
+            self.problems.set("nrf", None);
+            return Ok(());
         };
-        let has_rival =
-            found.get("nfInstances").and_then(Value::as_array).is_some_and(|all| all.iter().any(is_rival));
-        let problem = "the NRF offers SMFs the upstream PCF too, so emergencies may pass this one by; \
-            set `upstream.relay_nrf`, and give that PCF this one as its NRF";
-        if self.problems.set("upstream", has_rival.then(|| problem.into())) && has_rival {
+        // No cause is defined for a PLMN that is not served, so any lasting refusal may mean that.
+        let is_lasting = matches!(refusal, NrfError::Refused { status: 400..=407 | 409..=428, .. });
+        let mut profile = self.profile.clone();
+        let plmns = profile.as_object_mut().and_then(|members| members.remove("plmnList"));
+        if !is_lasting || plmns.is_none() {
+            return Err(refusal);
+        }
+
+        self.send(Method::PUT, JSON, profile.to_string()).await?;
+        let problem = format!(
+            "registered without `plmnList`, which the NRF refuses ({refusal}); \
+            see that it serves one of `network.home_plmns` (in Open5GS, `nrf.serving`)"
+        );
+        if self.problems.set("nrf", Some(problem.clone())) {
             warn!("{problem}");
         }
+        Ok(())
     }
 
-    /// TS 29.510 5.2.2.4
-    pub(crate) async fn end(mut self) {
-        if let Err(cause) = self.send(Method::DELETE, "", String::new()).await {
-            warn!(cause, "cannot deregister from the NRF");
+    /// Sends heartbeats (TS 29.510 5.2.2.3.2) until one fails.
+    async fn send_heartbeats(&mut self) -> NrfError {
+        let beat = json!([{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]);
+        loop {
+            // Early, so that a slow answer does not let the NRF's timer run out.
+            let due = sleep(self.heartbeat * 3 / 4);
+            if let Some(offers) = &self.offers {
+                // A check that is cut short is made again after the heartbeat.
+                let _ = timeout(self.heartbeat / 2, offers.check()).await;
+            }
+            due.await;
+            if let Err(cause) =
+                self.send(Method::PATCH, "application/json-patch+json", beat.to_string()).await
+            {
+                return cause;
+            }
         }
     }
 
-    async fn send(&mut self, method: Method, content_type: &'static str, body: String) -> Result<(), String> {
+    /// NFDeregister (TS 29.510 5.2.2.4)
+    pub(crate) async fn end(mut self) {
+        if let Err(cause) = self.send(Method::DELETE, "", String::new()).await {
+            warn!(%cause, "cannot deregister from the NRF");
+        }
+    }
+
+    async fn send(
+        &mut self,
+        method: Method,
+        content_type: &'static str,
+        body: String,
+    ) -> Result<(), NrfError> {
         let outgoing = Outgoing {
             method,
             uri: &self.uri,
@@ -116,89 +140,28 @@ impl Registration {
             priority: None,
             emergency: false,
         };
-        let answer = self.client.send(&outgoing, |_| true).await.map_err(|failure| failure.cause)?;
+        let answer = self.client.send(&outgoing, |_| true).await;
+        let answer = answer.map_err(|failure| NrfError::NoAnswer(failure.cause))?;
         let body: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
         if answer.status >= 300 {
-            return Err(describe(answer.status, &body));
+            return Err(NrfError::Refused { status: answer.status, reasons: reasons(&body) });
         }
-        let wanted = body.get("heartBeatTimer").and_then(Value::as_u64);
-        self.heartbeat = wanted.map_or(self.heartbeat, |seconds| Duration::from_secs(seconds.clamp(1, 3600)));
-        answer.moved_to.into_iter().for_each(|uri| self.uri = uri);
+        if let Some(seconds) = body.get("heartBeatTimer").and_then(Value::as_u64) {
+            self.heartbeat = Duration::from_secs(seconds.clamp(1, 3600));
+        }
+        if let Some(uri) = answer.moved_to {
+            self.uri = uri;
+        }
         Ok(())
     }
 }
 
-/// With what its `ProblemDetails` say.
-fn describe(status: u16, problem: &Value) -> String {
-    let parts = ["/cause", "/title", "/detail", "/invalidParams/0/param", "/invalidParams/0/reason"];
-    let parts = parts.into_iter().filter_map(|pointer| problem.pointer(pointer)?.as_str());
-    one_line(&parts.fold(format!("status {status}"), |text, part| format!("{text}: {part}")), 400)
-}
-
-/// TS 29.571 `Fqdn`
-fn is_fqdn(name: &str) -> bool {
-    let is_label = |label: &str| {
-        let is_plain = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        is_plain && (1..=63).contains(&label.len()) && label.trim_matches('-') == label
-    };
-    let (labels, top) = name.strip_suffix('.').unwrap_or(name).rsplit_once('.').unwrap_or_default();
-    let is_top = (2..=63).contains(&top.len()) && top.bytes().all(|byte| byte.is_ascii_alphabetic());
-    name.len() <= 253 && is_top && labels.split('.').all(is_label)
-}
-
-/// An `NFProfile` that both Open5GS and free5GC can use. The latter needs the `nfServices` array,
-/// and an `apiPrefix` in each entry.
-async fn profile(config: &Config, id: Uuid, address: SocketAddr) -> Value {
-    let api_root = config.sbi.api_root.as_ref();
-    let scheme = api_root.and_then(|root| root.0.scheme_str()).unwrap_or(config.tls.scheme());
-    let (root, host, port) = match api_root {
-        Some(root) => {
-            let port = root.0.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 });
-            (root.to_string(), root.0.host().unwrap_or_default().to_owned(), port)
+fn reasons(problem: &Value) -> String {
+    let mut reasons = String::new();
+    for pointer in ["/cause", "/title", "/detail", "/invalidParams/0/param", "/invalidParams/0/reason"] {
+        if let Some(reason) = problem.pointer(pointer).and_then(Value::as_str) {
+            reasons += &format!(": {reason}");
         }
-        None => (format!("{scheme}://{address}"), address.ip().to_string(), address.port()),
-    };
-    let ip = match host.trim_matches(['[', ']']).parse() {
-        // A name such as `pcf` does not fit a profile. It still stands in `apiPrefix`.
-        Err(_) if !is_fqdn(&host) && address.ip().is_unspecified() => {
-            let found = tokio::net::lookup_host((&*host, port)).await.into_iter().flatten().next();
-            Ok(found.unwrap_or(address).ip())
-        }
-        Err(_) if !is_fqdn(&host) => Ok(address.ip()),
-        ip => ip,
-    };
-    let (place, end_point) = match ip {
-        Ok(IpAddr::V4(ip)) => (("ipv4Addresses", json!([ip])), json!({"ipv4Address": ip, "port": port})),
-        Ok(IpAddr::V6(ip)) => (("ipv6Addresses", json!([ip])), json!({"ipv6Address": ip, "port": port})),
-        Err(_) => (("fqdn", json!(host)), json!({"port": port})),
-    };
-    let services = ["npcf-smpolicycontrol", "npcf-policyauthorization"].map(|name| {
-        json!({
-            "serviceInstanceId": name,
-            "serviceName": name,
-            "versions": [{"apiVersionInUri": "v1", "apiFullVersion": "1.3.0"}],
-            "scheme": scheme,
-            "nfServiceStatus": "REGISTERED",
-            "ipEndPoints": [end_point],
-            "apiPrefix": root,
-        })
-    });
-    let plmns = config.engine.network.home_plmns.iter().map(|plmn| {
-        let [mcc, mnc] = plmn.codes();
-        json!({"mcc": mcc, "mnc": mnc})
-    });
-    let mut profile = json!({
-        "nfInstanceId": id,
-        "nfType": "PCF",
-        "nfStatus": "REGISTERED",
-        "heartBeatTimer": HEARTBEAT_SECONDS,
-        "plmnList": plmns.collect::<Value>(),
-        place.0: place.1,
-        "nfServices": services,
-    });
-    if config.upstream.uri.is_some() {
-        // TS 29.510 6.1.6.2.2: the best, for an SMF that heeds it.
-        profile.as_object_mut().map(|members| members.insert("priority".into(), 0.into()));
     }
-    profile
+    one_line(&reasons, 400)
 }

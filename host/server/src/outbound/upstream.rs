@@ -8,20 +8,24 @@ use arpeggio_engine::{Network, model::Session};
 use arpeggio_pcf::{Message, Operation, ProblemDetails, Reply, Request};
 use arpeggio_store::LOWEST_ID;
 use hyper::{
-    Method, Response,
+    Response,
     body::Bytes,
-    header::{CONTENT_LENGTH, HOST, HeaderValue, LOCATION, VIA},
+    header::{HeaderValue, LOCATION},
     http::request::Parts,
 };
 use serde::Deserialize;
 use serde_json::Value;
-use tokio::sync::Semaphore;
-use tracing::warn;
+use tracing::{info, warn};
 
-use super::client::Client;
+use super::{
+    client::Client,
+    forward::{Forwarded, Forwarder},
+    nf_profile::{OUR_SERVICES, text},
+};
 use crate::{
     Config,
-    common::{OncePerSecond, Problems, random},
+    common::{OncePerSecond, Problems},
+    telemetry::Metrics,
 };
 
 /// Before an id of theirs that could be one of ours.
@@ -30,20 +34,14 @@ const MARK: &str = "upstream-";
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// For an emergency call that has no session here, and so would be refused at once.
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
-const OUR_SERVICES: [&str; 2] = ["npcf-smpolicycontrol", "npcf-policyauthorization"];
-const MAX_WAITING: usize = 8192;
 
 pub(crate) struct Upstream {
     root: String,
-    /// The NRF, if they reach it through us.
-    nrf: Option<String>,
+    metrics: Arc<Metrics>,
     problems: Arc<Problems>,
     /// Its emergency DNNs are all that we keep.
     kept: Network,
-    client: Arc<Client>,
-    /// Tells a request that has come round again (RFC 9110 7.6.3).
-    via: String,
-    room: Semaphore,
+    forwarder: Forwarder,
     warnings: OncePerSecond,
 }
 
@@ -56,17 +54,20 @@ struct Named {
 }
 
 impl Upstream {
-    pub(crate) fn new(config: &Config, client: Arc<Client>, problems: Arc<Problems>) -> Option<Self> {
+    pub(crate) fn new(
+        config: &Config,
+        client: Arc<Client>,
+        problems: Arc<Problems>,
+        metrics: Arc<Metrics>,
+    ) -> Option<Self> {
         let mut kept = config.engine.network.clone();
         kept.emergency_dnns.extend(config.upstream.keep_dnns.iter().cloned());
         Some(Self {
             root: config.upstream.uri.as_ref()?.to_string(),
-            nrf: config.nrf.uri.as_ref().filter(|_| config.upstream.relay_nrf).map(ToString::to_string),
+            metrics,
             problems,
             kept,
-            client,
-            via: format!("2 arpeggio-{:x}", random()),
-            room: Semaphore::new(MAX_WAITING),
+            forwarder: Forwarder::new(client),
             warnings: OncePerSecond::default(),
         })
     }
@@ -76,7 +77,6 @@ impl Upstream {
         match (message.operation(), api_of(message.path)) {
             (Some(Operation::CreateSmPolicy), _) => self.names_their_dnn(message),
             (Some(_), _) => id_in(message.path).is_some_and(|id| id.starts_with(MARK)),
-            (None, "nnrf-nfm" | "nnrf-disc") => self.nrf.is_some(),
             // Their other services, such as the AMF's.
             (None, api) => api.starts_with("npcf-") && !OUR_SERVICES.contains(&api),
         }
@@ -115,15 +115,25 @@ impl Upstream {
         &self,
         head: &Parts,
         body: Bytes,
-        api_root: &str,
+        message: &Message<'_>,
         emergency: bool,
     ) -> Result<Response<Bytes>, ProblemDetails> {
-        let timeout = if emergency { SHORT_TIMEOUT } else { TIMEOUT };
-        if let Some(nrf) = self.nrf.as_ref().filter(|_| api_of(head.uri.path()).starts_with("nnrf-")) {
-            let body = if head.method == Method::PUT { without_our_services(&body)? } else { body };
-            return self.relay(nrf, head, body, (false, timeout)).await;
+        let path = head.uri.path_and_query().map_or("/", |path| path.as_str());
+        let forwarded = Forwarded {
+            method: &head.method,
+            root: &self.root,
+            path: &path.replacen(&format!("/{MARK}"), "/", 1),
+            headers: &head.headers,
+            body,
+            emergency,
+            timeout: if emergency { SHORT_TIMEOUT } else { TIMEOUT },
+        };
+        let answer = self.forwarder.send(forwarded).await;
+        if let Some(operation) = message.operation()
+            && (emergency || names_emergency_service(message))
+        {
+            self.record_emergency(operation, &answer);
         }
-        let answer = self.relay(&self.root, head, body, (emergency, timeout)).await;
         let problem = answer.as_ref().err().map(|problem| format!("the upstream PCF {}", problem.detail));
         if let Some(problem) = problem.as_ref().filter(|_| self.warnings.allows()) {
             warn!("{problem}");
@@ -131,6 +141,7 @@ impl Upstream {
         self.problems.set("upstream.uri", problem);
         let mut answer = answer?;
 
+        let api_root = message.api_root;
         let location = answer.headers().get(LOCATION).filter(|_| answer.status().is_success());
         let path =
             location.and_then(|uri| Some(uri.to_str().ok()?.parse::<hyper::Uri>().ok()?.path().to_owned()));
@@ -144,50 +155,54 @@ impl Upstream {
         Ok(answer)
     }
 
-    async fn relay(
-        &self,
-        root: &str,
-        head: &Parts,
-        body: Bytes,
-        (emergency, timeout): (bool, Duration),
-    ) -> Result<Response<Bytes>, ProblemDetails> {
-        let failed = |status, cause, why: &str| {
-            ProblemDetails::new(status, cause, format!("{root} cannot be reached: {why}"))
+    /// Logs and counts what became of an emergency request. Neither its path nor the upstream's free
+    /// text is logged, since both may hold a SUPI.
+    fn record_emergency(&self, operation: Operation, answer: &Result<Response<Bytes>, ProblemDetails>) {
+        let operation = operation.name();
+        let outcome = match answer {
+            Ok(answer) if answer.status().as_u16() < 400 => {
+                info!(
+                    operation,
+                    status = answer.status().as_u16(),
+                    "the upstream PCF took an emergency request"
+                );
+                "accepted"
+            }
+            Ok(answer) => {
+                let status = answer.status().as_u16();
+                let problem: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
+                let cause = text(&problem, "cause").filter(|cause| is_application_error(cause));
+                warn!(operation, status, cause, "the upstream PCF refused an emergency request");
+                "refused"
+            }
+            Err(problem) => {
+                warn!(
+                    operation,
+                    cause = problem.detail,
+                    "the upstream PCF did not answer an emergency request"
+                );
+                "failed"
+            }
         };
-        if head.headers.get_all(VIA).iter().any(|via| *via == self.via) {
-            return Err(failed(508, "", "it leads back to this PCF"));
-        }
-        let _place =
-            self.room.try_acquire().map_err(|_| failed(503, "NF_CONGESTION", "too many requests wait"))?;
-        let path =
-            head.uri.path_and_query().map_or("/", |it| it.as_str()).replacen(&format!("/{MARK}"), "/", 1);
-        let mut request = hyper::Request::builder().method(&head.method).uri(format!("{root}{path}"));
-        for (name, value) in head.headers.iter().filter(|&(name, _)| name != HOST && name != CONTENT_LENGTH) {
-            request = request.header(name, value);
-        }
-        let answer =
-            self.client.exchange(request.header(VIA, &self.via).body(body.into()), emergency, timeout);
-        answer.await.map_err(|failure| failed(504, "TARGET_NF_NOT_REACHABLE", &failure.cause))
+        self.metrics.passed_emergency_upstream(outcome);
     }
 }
 
-/// A PCF's profile, as an SMF or a P-CSCF should find it. Open5GS's aborts if it is set up without them.
-fn without_our_services(profile: &[u8]) -> Result<Bytes, ProblemDetails> {
-    let mut profile: Value = serde_json::from_slice(profile).unwrap_or_default();
-    if profile.get("nfType").is_none_or(|kind| kind != "PCF") {
-        return Err(ProblemDetails::new(403, "", "only a PCF's profile is passed on to the NRF"));
+/// Whether a request on N5 has an emergency service URN (TS 29.514 B.5). Nothing else marks the patch
+/// of an emergency call that the upstream serves.
+fn names_emergency_service(message: &Message) -> bool {
+    if api_of(message.path) != "npcf-policyauthorization" {
+        return false;
     }
-    let is_theirs = |service: &Value| {
-        !OUR_SERVICES.iter().any(|ours| service.get("serviceName").is_some_and(|it| it == ours))
-    };
-    profile
-        .get_mut("nfServices")
-        .and_then(Value::as_array_mut)
-        .into_iter()
-        .for_each(|it| it.retain(is_theirs));
-    let listed = profile.get_mut("nfServiceList").and_then(Value::as_object_mut);
-    listed.into_iter().for_each(|services| services.retain(|_, service| is_theirs(service)));
-    Ok(profile.to_string().into())
+    let body: Value = serde_json::from_slice(message.body).unwrap_or_default();
+    let Some(urn) = text(body.get("ascReqData").unwrap_or(&body), "servUrn") else { return false };
+    let urn = urn.to_ascii_lowercase();
+    urn.trim_start_matches("urn:service:").split('.').next() == Some("sos")
+}
+
+/// Whether a `cause` has the form of 3GPP's (TS 29.500 5.2.7.2), which leaves no room for an identity.
+fn is_application_error(cause: &str) -> bool {
+    cause.len() <= 64 && cause.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
 }
 
 fn api_of(path: &str) -> &str {

@@ -106,7 +106,7 @@ impl Exchange {
     }
 }
 
-pub(super) fn response(reply: Reply) -> Response<Bytes> {
+pub(crate) fn response(reply: Reply) -> Response<Bytes> {
     let mut response = Response::new(reply.body.into());
     *response.status_mut() = StatusCode::from_u16(reply.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     for (name, value) in reply.headers {

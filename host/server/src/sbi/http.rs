@@ -1,6 +1,11 @@
 //! N7 and N5 on HTTP/2, over TLS or with prior knowledge.
 
-use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
 use arpeggio_pcf::{Operation, ProblemDetails};
@@ -31,6 +36,7 @@ use super::{
 use crate::{
     common::{Coalescing, Listener, OncePerSecond, Seat},
     config::ApiRoot,
+    outbound::{Inbound, NrfRelay},
     telemetry::{Metrics, Pulse},
     tls::Tls,
 };
@@ -51,6 +57,8 @@ const LAST_WORDS: Duration = Duration::from_millis(50);
 /// What all connections share.
 pub(crate) struct Front {
     pub(crate) service: Arc<Service>,
+    /// With `upstream.relay_nrf`, the upstream reaches the NRF through this port.
+    pub(crate) relay: Option<NrfRelay>,
     pub(crate) tls: Arc<ArcSwap<Tls>>,
     pub(crate) api_root: Option<ApiRoot>,
     pub(crate) metrics: Arc<Metrics>,
@@ -65,6 +73,7 @@ pub(crate) struct Front {
 struct Connection {
     front: Arc<Front>,
     seat: Seat,
+    peer: IpAddr,
     local: SocketAddr,
     is_secure: bool,
 }
@@ -75,9 +84,10 @@ impl Front {
         let accept = async {
             loop {
                 let (stream, seat) = listener.accept().await;
+                let Ok(peer) = stream.peer_addr().map(|peer| peer.ip()) else { continue };
                 let (local, is_secure) =
                     (stream.local_addr().unwrap_or(listener.address), self.tls.load().acceptor.is_some());
-                let connection = Arc::new(Connection { front: self.clone(), seat, local, is_secure });
+                let connection = Arc::new(Connection { front: self.clone(), seat, peer, local, is_secure });
                 self.connections
                     .spawn(async move { connection.seat.hold(secure(&connection, stream)).await });
             }
@@ -98,14 +108,13 @@ impl Front {
 async fn secure(connection: &Arc<Connection>, stream: TcpStream) {
     let front = &connection.front;
     let Some(acceptor) = front.tls.load().acceptor.clone() else { return converse(connection, stream).await };
-    let peer = stream.peer_addr().ok().map(|peer| peer.ip().to_string());
     match front.closing.run_until_cancelled(acceptor.accept(stream)).await {
         Some(Ok(stream)) => converse(connection, stream).await,
         Some(Err(error)) => {
             front.metrics.handshakes_failed.inc();
             // A probe that only opens the port is no failure worth a line.
             if error.kind() == std::io::ErrorKind::InvalidData && front.warnings.allows() {
-                warn!(peer, %error, "a TLS handshake failed");
+                warn!(peer = %connection.peer, %error, "a TLS handshake failed");
             }
         }
         None => {}
@@ -222,6 +231,17 @@ impl Connection {
             (None, Some(authority)) => [scheme, "://", authority.as_str()].concat(),
             (None, None) => format!("{scheme}://{}", self.local),
         };
+        if let Some(relay) = &self.front.relay
+            && read.is_ok()
+            && NrfRelay::serves(exchange.head.uri.path())
+        {
+            self.seat.was_asked();
+            let body = exchange.body.clone();
+            let request = Inbound { head: &exchange.head, body, peer: self.peer, api_root: &api_root };
+            let answer =
+                Box::pin(relay.pass(request)).await.unwrap_or_else(|problem| response(problem.into()));
+            return self.answer(exchange, None, answer);
+        }
         let message = exchange.message(&api_root);
         let operation = message.operation();
         let handled = match read {
@@ -235,7 +255,7 @@ impl Connection {
             Handled::Here(reply) => response(reply),
             Handled::Not(upstream, refusal) => {
                 let passed =
-                    upstream.pass(&exchange.head, exchange.body.clone(), &api_root, refusal.is_some());
+                    upstream.pass(&exchange.head, exchange.body.clone(), &message, refusal.is_some());
                 let own = |problem: ProblemDetails| match refusal {
                     Some(refusal) => logged(&message, operation, true, *refusal),
                     None => problem.into(),

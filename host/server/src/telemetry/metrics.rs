@@ -24,6 +24,7 @@ pub(crate) struct Metrics {
     decision_seconds: Histogram,
     requests: Family<Answered, Counter>,
     callbacks: Counters<2>,
+    upstream_emergencies: Counters<1>,
     changes: Counters<1>,
     shadow: Counters<1>,
     pub(crate) records_written: Counter,
@@ -61,6 +62,7 @@ impl Default for Metrics {
             decision_seconds: Histogram::new(exponential_buckets(2e-6, 2.0, 13)),
             requests: Family::default(),
             callbacks: Family::default(),
+            upstream_emergencies: Family::default(),
             changes: Family::default(),
             shadow: Family::default(),
             records_written: Counter::default(),
@@ -81,6 +83,9 @@ impl Default for Metrics {
             ["smf", "af"].into_iter().flat_map(|peer| ["delivered", "refused", "failed"].map(|it| (peer, it)))
         {
             metrics.callbacks.get_or_create(&[("peer", peer), ("outcome", outcome)]).get();
+        }
+        for outcome in ["accepted", "refused", "failed"] {
+            metrics.upstream_emergencies.get_or_create(&[("outcome", outcome)]).get();
         }
         for outcome in ["same", "different", "dropped"] {
             metrics.shadow.get_or_create(&[("outcome", outcome)]).get();
@@ -126,6 +131,10 @@ impl Metrics {
         self.callbacks.get_or_create(&[("peer", peer), ("outcome", outcome)]).inc();
     }
 
+    pub(crate) fn passed_emergency_upstream(&self, outcome: &'static str) {
+        self.upstream_emergencies.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
     pub(crate) fn policy_changed(&self, outcome: &'static str) {
         self.changes.get_or_create(&[("outcome", outcome)]).inc();
     }
@@ -159,6 +168,11 @@ impl Metrics {
             self.requests.clone(),
         );
         registry.register("callbacks", "Tries of callbacks", self.callbacks.clone());
+        registry.register(
+            "upstream_emergencies",
+            "Emergency requests that were passed to the upstream PCF",
+            self.upstream_emergencies.clone(),
+        );
         registry.register("policy_changes", "Loads, refusals and rollbacks", self.changes.clone());
         registry.register(
             "shadow_decisions",

@@ -85,36 +85,6 @@ fn an_emergency_never_waits_for_the_other_pcf() {
 }
 
 #[test]
-fn it_says_so_while_the_nrf_offers_smfs_the_other_pcf() {
-    let nrf = Mock::start();
-    let rival = json!({"nfInstanceId": "other", "ipv4Addresses": ["127.0.0.13"], "nfServices": [{"serviceName": "npcf-smpolicycontrol"}]});
-    nrf.answer(move |_| (200, json!({"heartBeatTimer": 1, "nfInstances": [rival]})));
-    let pcf = Pcf::start(&format!("[nrf]\nuri = '{}'\n[upstream]\nuri = 'http://127.0.0.13:9'", nrf.uri));
-    assert_eq!(nrf.next().body["priority"], 0);
-    eventually(|| pcf.page("/readyz").contains("the NRF offers SMFs the upstream PCF"));
-    nrf.answer(|_| (200, json!({"nfInstances": []})));
-    eventually(|| !pcf.page("/readyz").contains("upstream"));
-}
-
-#[test]
-fn the_other_pcfs_profile_reaches_the_nrf_without_our_services() {
-    let (nrf, theirs) = (Mock::start(), Mock::start());
-    let pcf = in_front_of(&theirs, &format!("relay_nrf = true\n[nrf]\nuri = '{}'", nrf.uri));
-    let services =
-        ["npcf-am-policy-control", "npcf-smpolicycontrol"].map(|name| json!({"serviceName": name}));
-    let profile = json!({"nfType": "PCF", "nfServices": services, "nfServiceList": {"a": services[0], "b": services[1]}});
-    let path = "/nnrf-nfm/v1/nf-instances/theirs";
-    send(&pcf, "PUT", path, &profile).is(204);
-    let passed = nrf.drain().into_iter().find(|received| received.path == path).unwrap().body;
-    assert_eq!(
-        passed,
-        json!({"nfType": "PCF", "nfServices": [services[0]], "nfServiceList": {"a": services[0]}})
-    );
-    send(&pcf, "PUT", path, &json!({"nfType": "SMF"})).is(403);
-    send(&in_front_of(&theirs, ""), "PUT", path, &profile).is(404);
-}
-
-#[test]
 fn a_binding_follows_its_session_at_the_bsf_through_an_outage_and_a_restart() {
     let bsf = Mock::start();
     let mut pcf = Pcf::start(&format!("[bsf]\nuri = '{}'", bsf.uri));

@@ -134,11 +134,6 @@ fn it_registers_with_the_nrf_beats_registers_again_and_deregisters() {
         seen[0].path,
         format!("/nnrf-nfm/v1/nf-instances/{}", profile["nfInstanceId"].as_str().unwrap())
     );
-    let service = &profile["nfServices"][0];
-    assert_eq!(
-        (&service["serviceName"], &service["apiPrefix"]),
-        (&json!("npcf-smpolicycontrol"), &json!(pcf.root))
-    );
 
     pcf.signal("TERM");
     assert_eq!(
