@@ -58,6 +58,8 @@ impl Listener {
     pub(crate) fn bind(address: SocketAddr, limit: usize) -> std::io::Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
+        // Accepted connections inherit this, and so end when their peer's machine is gone.
+        socket.set_keepalive(true)?;
         socket.bind(address)?;
         let (address, socket) = (socket.local_addr()?, socket.listen(4096)?);
         Ok(Self { socket, address, limit, squeezed: None, seats: Arc::default() })

@@ -10,7 +10,6 @@ use std::{
 use arc_swap::ArcSwap;
 use arpeggio_pcf::{Operation, ProblemDetails};
 use futures_util::FutureExt;
-use h2::{Ping, PingPong};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{
     Request, Response,
@@ -22,7 +21,7 @@ use hyper_util::rt::TokioIo;
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
-    time::{sleep, timeout},
+    time::sleep,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{debug, warn};
@@ -43,7 +42,6 @@ use crate::{
 
 /// RFC 9113 3.4
 const PREFACE: &[u8] = b"PRI * HTTP/2.0";
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// Requests that are looked at between two writes to a connection.
 const BATCH: usize = 256;
 /// An SMF sends everything over one connection. If this were the bottleneck, emergency requests
@@ -139,12 +137,12 @@ async fn converse(connection: &Arc<Connection>, stream: impl AsyncRead + AsyncWr
         .initial_connection_window_size(WINDOW)
         .handshake(Coalescing::new(stream));
     let Some(Ok(mut streams)) = front.closing.run_until_cancelled(handshake).await else { return };
-    let pings = streams.ping_pong();
+    // An idle connection stays open, and TCP's keep-alive finds a dead peer. A PING cannot: Open5GS reads
+    // a connection only while it waits for an answer, and loses its next request if we have closed it.
     tokio::select! {
         biased;
         () = front.closing.cancelled() => streams.graceful_shutdown(),
         () = take_requests(connection, &mut streams) => return,
-        () = until_silent(pings) => return debug!("closed a connection that answered no ping"),
     }
     // A peer that never confirms the GOAWAY must not keep the next PCF from the port.
     let has_answered_all = async {
@@ -155,16 +153,6 @@ async fn converse(connection: &Arc<Connection>, stream: impl AsyncRead + AsyncWr
     tokio::select! {
         () = take_requests(connection, &mut streams) => {}
         () = has_answered_all => {}
-    }
-}
-
-async fn until_silent(pings: Option<PingPong>) {
-    let Some(mut pings) = pings else { return std::future::pending().await };
-    loop {
-        sleep(KEEP_ALIVE).await;
-        if !matches!(timeout(KEEP_ALIVE, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
-            return;
-        }
     }
 }
 
