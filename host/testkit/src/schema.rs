@@ -2,7 +2,7 @@
 //! `ARPEGGIO_OPENAPI_DIR` nothing is checked.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     error::Error,
     path::PathBuf,
     sync::{LazyLock, Mutex},
@@ -77,6 +77,18 @@ fn tighten(schema: &mut Value) {
     if let Some(Value::Object(properties)) = members.get_mut("properties") {
         properties.values_mut().for_each(tighten);
     }
+}
+
+/// Each data type of the services that we speak, by its name. It fails without the files.
+pub fn definitions() -> Vec<(String, Value)> {
+    let folder = Folder(std::env::var_os("ARPEGGIO_OPENAPI_DIR").unwrap().into());
+    let files: BTreeSet<&str> = TYPES.iter().map(|&(file, _)| file).collect();
+    let mut definitions = Vec::new();
+    for file in files {
+        let document = folder.load(&format!("{file}.yaml")).unwrap();
+        definitions.extend(document["components"]["schemas"].as_object().unwrap().clone());
+    }
+    definitions
 }
 
 /// Why `body` is not of the type `name`, if it is not.

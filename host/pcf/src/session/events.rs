@@ -15,7 +15,8 @@ const EPS_FALLBACK_REPORT: u8 = 35;
 const SAT_BACKHAUL_CATEGORY_CHG: u8 = 53;
 const MPS_FOR_DTS: u8 = 56;
 
-/// Always armed. Without the first two, Open5GS keeps the subscribed QoS whatever the session rule says.
+/// The values of `PolicyControlRequestTrigger` that are always armed. Without the first two, Open5GS
+/// keeps the subscribed QoS whatever the session rule says.
 const TRIGGERS: &[&str] = &[
     "DEF_QOS_CH",
     "SE_AMBR_CH",

@@ -3,7 +3,7 @@
 use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::Rig;
+use super::rig::{API_ROOT, Rig};
 
 const A: &str = "imsi-00101000000000a";
 const B: &str = "imsi-00101000000000b";
@@ -153,5 +153,5 @@ fn no_collision_and_no_limit_ends_a_live_emergency_call() {
         );
     }
     assert!(ids(&rig.policy(&session)).contains(&voice));
-    assert!(rig.to_af.iter().all(|told| told["resUri"] != call));
+    assert!(rig.to_af.iter().all(|told| told["resUri"] != format!("{API_ROOT}{call}")));
 }

@@ -3,24 +3,12 @@
 use arpeggio_testkit::bodies::*;
 use serde_json::{Value, json};
 
-use super::rig::Rig;
-
-/// Every feature that there is.
-const ALL: &str = "ffffffffffffffffffffffff";
-
-fn cell(id: &str) -> Value {
-    let plmn = json!({"mcc": "001", "mnc": "01"});
-    json!({"nrLocation": {"tai": {"plmnId": plmn, "tac": "00002a"}, "ncgi": {"plmnId": plmn, "nrCellId": id}}})
-}
-
-fn events(names: &[&str]) -> Value {
-    json!({"events": Vec::from_iter(names.iter().map(|name| json!({"event": name})))})
-}
+use super::rig::{ALL_FEATURES, Rig, cell, events, the_one};
 
 /// An emergency session of an SMF that has every feature, a call on it, and the id of its rule.
 fn call(subscription: Value) -> (Rig, String, String, String) {
     let mut rig = Rig::new().standard();
-    let session = rig.open(SOS, json!({"suppFeat": ALL}));
+    let session = rig.open(SOS, json!({"suppFeat": ALL_FEATURES}));
     let call = rig.open(SOS_CALL, json!({"evSubsc": subscription}));
     let rule = ids(&rig.policy(&session)).remove(0);
     (rig, session, call, rule)
@@ -30,12 +18,6 @@ fn armed(rig: &mut Rig, session: &str) -> Vec<String> {
     let triggers: Vec<String> =
         serde_json::from_value(rig.policy(session)["policyCtrlReqTriggers"].take()).unwrap();
     triggers.into_iter().skip_while(|trigger| trigger != "SUCC_RES_ALLO").skip(1).collect()
-}
-
-#[track_caller]
-fn the_one(mut bodies: Vec<Value>) -> Value {
-    assert_eq!(bodies.len(), 1, "{bodies:?}");
-    bodies.remove(0)
 }
 
 #[test]

@@ -6,10 +6,15 @@ use arpeggio_engine::{BUILTIN, Engine, Loader, Policy, Settings};
 use arpeggio_pcf::{Callback, Config, Delivery, Message, Pcf, Peer};
 use arpeggio_testkit::{
     bodies::{N5, N7, body},
+    bsf::{Bsf, Dialect},
     schema,
     smf::{Make, Session},
 };
 use serde_json::{Value, json};
+
+pub(crate) const API_ROOT: &str = "http://127.0.0.1:7777";
+/// A `suppFeat` with every feature that there is.
+pub(crate) const ALL_FEATURES: &str = "ffffffffffffffffffffffff";
 
 pub(crate) static POLICY: LazyLock<Policy> = LazyLock::new(|| builtin(""));
 
@@ -17,6 +22,23 @@ pub(crate) static POLICY: LazyLock<Policy> = LazyLock::new(|| builtin(""));
 pub(crate) fn builtin(settings: &str) -> Policy {
     let settings = Settings::parse("settings.toml", settings).unwrap();
     Loader::new(Default::default()).unwrap().load(BUILTIN, &settings).unwrap()
+}
+
+/// The `UserLocation` of an NR cell.
+pub(crate) fn cell(id: &str) -> Value {
+    let plmn = json!({"mcc": "001", "mnc": "01"});
+    json!({"nrLocation": {"tai": {"plmnId": plmn, "tac": "00002a"}, "ncgi": {"plmnId": plmn, "nrCellId": id}}})
+}
+
+/// A subscription to these events.
+pub(crate) fn events(names: &[&str]) -> Value {
+    json!({"events": Vec::from_iter(names.iter().map(|name| json!({"event": name})))})
+}
+
+#[track_caller]
+pub(crate) fn the_one(mut bodies: Vec<Value>) -> Value {
+    assert_eq!(bodies.len(), 1, "{bodies:?}");
+    bodies.remove(0)
 }
 
 pub(crate) struct Rig {
@@ -27,10 +49,17 @@ pub(crate) struct Rig {
     pub(crate) smf: BTreeMap<String, Session>,
     /// The SMF's next answers, in place of carrying a notification out.
     pub(crate) answers: Vec<(u16, Value)>,
+    /// The bodies of the SMF's next answers to notifications that it carries out.
+    pub(crate) successes: Vec<Value>,
+    /// Where a 308 sends each of the next callbacks.
+    pub(crate) moves: Vec<String>,
+    pub(crate) bsf: Bsf,
     /// Decisions, and bodies, since they were last taken.
     pub(crate) to_smf: Vec<Value>,
     pub(crate) to_af: Vec<Value>,
+    /// The message priority and the URI of each callback.
     pub(crate) priorities: Vec<Option<u8>>,
+    pub(crate) uris: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -54,16 +83,19 @@ impl Rig {
     }
 
     pub(crate) fn around(pcf: Pcf) -> Self {
-        let (answers, to_smf, to_af, priorities) = Default::default();
         Self {
             pcf,
             time: 1000,
             make: Make::Open5gs,
             smf: BTreeMap::new(),
-            answers,
-            to_smf,
-            to_af,
-            priorities,
+            answers: Vec::new(),
+            successes: Vec::new(),
+            moves: Vec::new(),
+            bsf: Bsf::new(Dialect::Conforming),
+            to_smf: Vec::new(),
+            to_af: Vec::new(),
+            priorities: Vec::new(),
+            uris: Vec::new(),
         }
     }
 
@@ -75,12 +107,14 @@ impl Rig {
     pub(crate) fn send(&mut self, method: &str, path: &str, body: impl ToString) -> Answer {
         let body = body.to_string();
         let mut message = Message::new(method, path, body.as_bytes());
-        (message.api_root, message.time, message.user_agent) = ("", self.time, Some("SMF"));
+        message.api_root = API_ROOT;
+        message.time = self.time;
+        message.user_agent = Some("SMF");
         let reply = self.pcf.handle(&message);
         let answer = Answer {
             status: reply.status,
             body: serde_json::from_slice(&reply.body).unwrap_or_default(),
-            path: reply.header("location").unwrap_or_default().into(),
+            path: reply.header("location").unwrap_or_default().replace(API_ROOT, ""),
             ignored: reply.ignored.iter().map(|flaw| flaw.pointer.clone()).collect(),
         };
         if (path, answer.status) == (N7, 201) {
@@ -171,9 +205,17 @@ impl Rig {
 
     #[track_caller]
     pub(crate) fn deliver(&mut self, mut callbacks: Vec<Callback>) {
-        while let Some(callback) = callbacks.pop() {
-            let (status, body) = self.receive(&callback);
-            let body = if body.is_null() { String::new() } else { body.to_string() };
+        while let Some(mut callback) = callbacks.pop() {
+            self.uris.push(callback.uri.clone());
+            if !self.moves.is_empty() {
+                callback.redirected(&self.moves.remove(0));
+            }
+            let (status, body) = if callback.peer == Peer::Bsf {
+                self.bsf.answer(callback.method(), &callback.uri, &callback.body)
+            } else {
+                let (status, body) = self.receive(&callback);
+                (status, if body.is_null() { String::new() } else { body.to_string() })
+            };
             callbacks.extend(self.pcf.answered(
                 callback,
                 Delivery::Answered(status, body.as_bytes()),
@@ -194,11 +236,12 @@ impl Rig {
         if !self.answers.is_empty() {
             return self.answers.remove(0);
         }
-        let Some(session) = self.smf.get_mut(body["resourceUri"].as_str().unwrap()) else {
+        let Some(session) = self.smf.get_mut(&body["resourceUri"].as_str().unwrap().replace(API_ROOT, ""))
+        else {
             return (404, Value::Null);
         };
         session.take(&body["smPolicyDecision"]).unwrap();
-        (204, Value::Null)
+        if self.successes.is_empty() { (204, Value::Null) } else { (200, self.successes.remove(0)) }
     }
 }
 

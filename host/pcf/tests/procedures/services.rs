@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use arpeggio_engine::Engine;
 use arpeggio_pcf::{BitRate, Message, Pcf, QosReference};
-use arpeggio_testkit::bodies::*;
+use arpeggio_testkit::{bodies::*, schema};
 use serde_json::{Value, json};
 
-use super::rig::{Rig, builtin};
+use super::rig::{ALL_FEATURES, Rig, builtin};
 
 /// An SMF with this feature is sent every rule for signalling.
 const PROV_AF_SIGNAL_FLOW: &str = "80";
@@ -196,4 +196,66 @@ fn the_signalling_protocol_reaches_the_rule_and_a_restoration_the_smf() {
     restore(&mut rig, json!({})).blames("/ueIpv4");
     rig.open(CALL, json!({"servUrn": "sos"}));
     restore(&mut rig, json!({"ueIpv4": "198.51.100.21"})).is(403);
+}
+
+#[test]
+fn an_offer_gets_its_rule_once_it_is_final() {
+    for last_word in
+        [json!({"servInfStatus": "FINAL"}), json!({"medComponents": {"0": {"marBwDl": "30 Kbps"}}})]
+    {
+        let mut rig = Rig::new().standard();
+        let session = rig.open(IMS, json!({}));
+        let call = rig.open(CALL, json!({"servInfStatus": "PRELIMINARY"}));
+        assert!(rig.told().is_empty());
+        rig.send("PATCH", &call, json!({"ascReqData": last_word})).is(200);
+        assert_eq!(remotes(&rig, &session), ["203.0.113.50"].into());
+
+        // A new offer leaves the call as it is.
+        let offer = json!({"servInfStatus": "PRELIMINARY", "medComponents": {"0": audio("192.0.2.1", 4000)}});
+        rig.send("PATCH", &call, json!({"ascReqData": offer})).is(200);
+        assert_eq!(remotes(&rig, &session), ["203.0.113.50"].into());
+    }
+}
+
+#[test]
+fn an_emergency_has_its_rule_whether_or_not_an_offer_becomes_final() {
+    let mut rig = Rig::new().standard();
+    let session = rig.open(SOS, json!({}));
+    let call = rig.open(SOS_CALL, json!({"servInfStatus": "PRELIMINARY"}));
+    assert_eq!(remotes(&rig, &session), ["203.0.113.50"].into());
+    let offer = json!({"servInfStatus": "PRELIMINARY", "medComponents": {"0": audio("192.0.2.1", 4000)}});
+    rig.send("PATCH", &call, json!({"ascReqData": offer})).is(200);
+    assert_eq!(remotes(&rig, &session), ["192.0.2.1", "203.0.113.50"].into());
+    rig.send("PATCH", &call, json!({"ascReqData": {"servInfStatus": "FINAL"}})).is(200);
+    assert_eq!(remotes(&rig, &session), ["192.0.2.1"].into());
+}
+
+#[test]
+fn a_map_or_a_list_that_a_patch_empties_is_left_out_of_the_answer() {
+    for (patch, emptied) in [
+        (json!({"medComponents": {"0": null}}), "/medComponents"),
+        (
+            json!({"medComponents": {"0": {"medSubComps": {"0": null, "1": null}}}}),
+            "/medComponents/0/medSubComps",
+        ),
+        (json!({"medComponents": {"0": {"codecs": []}}}), "/medComponents/0/codecs"),
+        (json!({"evSubsc": {"events": []}}), "/evSubsc"),
+    ] {
+        let mut rig = Rig::new();
+        rig.open(IMS, json!({}));
+        let call = rig.open(CALL, json!({"medComponents": {"0": audio("192.0.2.1", 4000)}}));
+        let answer = rig.send("PATCH", &call, json!({"ascReqData": patch})).is(200).body;
+        assert_eq!(answer["ascReqData"].pointer(emptied), None);
+        schema::check("AppSessionContext", &answer);
+    }
+}
+
+#[test]
+fn each_feature_that_is_served_on_n5_is_agreed() {
+    let mut rig = Rig::new();
+    rig.open(IMS, json!({}));
+    let answer = rig.create(CALL, json!({"suppFeat": ALL_FEATURES})).is(201).body;
+    let agreed = u128::from_str_radix(answer["ascRespData"]["suppFeat"].as_str().unwrap(), 16).unwrap();
+    let numbers = Vec::from_iter((1..128).filter(|number| agreed >> (number - 1) & 1 == 1));
+    assert_eq!(numbers, [5, 6, 7, 9, 10, 14, 17, 19, 22, 26, 28, 29, 33, 39]);
 }

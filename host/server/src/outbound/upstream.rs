@@ -86,9 +86,10 @@ impl Upstream {
     pub(crate) fn may_own(&self, message: &Message, read: &Result<Request, Box<Reply>>) -> bool {
         match (message.operation(), read) {
             (None | Some(Operation::CreateSmPolicy), _) => false,
-            // Two DNNs may have one range of addresses.
+            // Two DNNs may have one range of addresses. An emergency call stays here if its DNN may be
+            // a client's mistake, or if it names the subscriber of our session.
             (Some(Operation::CreateAppSession | Operation::RestorePcscf), Ok(request)) => {
-                !request.is_emergency() && self.names_their_dnn(message)
+                (!request.is_emergency() || request.is_for_other_dnn()) && self.names_their_dnn(message)
             }
             (Some(Operation::CreateAppSession | Operation::RestorePcscf), Err(refusal)) => {
                 refusal.cause.as_deref() == Some("PDU_SESSION_NOT_AVAILABLE") || self.names_their_dnn(message)

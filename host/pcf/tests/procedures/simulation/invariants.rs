@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arpeggio_testkit::{
     bodies::default_arp,
+    bsf::ADDRESSES,
     schema,
     smf::{Flow, Make},
 };
 use serde_json::{Value, json};
 
 use super::{
-    bsf::ADDRESSES,
     node::Response,
     pcscf::{Call, PCSCF, VIDEO_PORT, call_of},
     smf::cell_in,
@@ -344,7 +344,8 @@ impl World<'_> {
         let live = self.sessions.iter().filter(|session| session.is_live());
         let live: BTreeSet<&str> =
             live.flat_map(|it| it.ipv6.iter().chain([&it.ipv4])).map(String::as_str).collect();
-        let bound = bsf.bindings.values().flat_map(|binding| ADDRESSES.map(|name| binding[name].as_str()));
+        let bound =
+            bsf.model.bindings.values().flat_map(|binding| ADDRESSES.map(|name| binding[name].as_str()));
         let bound: BTreeSet<&str> = bound.flatten().collect();
         let lacks_some = !bound.is_superset(&live);
         let has_others = !bound.is_subset(&live) && !bsf.may_have_orphans;

@@ -6,7 +6,7 @@ use arpeggio_engine::{Engine, Policy};
 use arpeggio_pcf::{Callback, Config, Message, Pcf, records::Pace};
 use serde_json::Value;
 
-use crate::rig::builtin;
+use crate::rig::{API_ROOT, builtin};
 
 thread_local! {
     /// The virtual time, in milliseconds. The PCF takes its clock as a plain function.
@@ -15,7 +15,6 @@ thread_local! {
 
 /// The default of `sbi.notify_gap_ms`.
 pub(super) const GAP_MS: u64 = 100;
-pub(super) const API_ROOT: &str = "http://127.0.0.1:7777";
 
 /// Two policies that give different levels. The second is said to read the cell.
 pub(super) struct Policies([Policy; 2]);

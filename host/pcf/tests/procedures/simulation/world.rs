@@ -126,7 +126,7 @@ impl<'a> World<'a> {
             "seed {seed}: SMFs {:?} and {:?}, BSF {:?}, confined: {confines}",
             smfs[0].dialect,
             smfs[1].dialect,
-            bsf.as_ref().map(|bsf| bsf.dialect)
+            bsf.as_ref().map(|bsf| bsf.model.dialect)
         );
         Self {
             random,
