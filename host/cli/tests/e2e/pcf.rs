@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod calls;
+mod cell;
 mod failover;
 mod failures;
 mod faulty_store;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Run, Scratch, arpeggio, build, has, root, run};
 
-static PLANTED: LazyLock<Vec<u8>> = LazyLock::new(|| build("host/cli/tests/guests/planted"));
+pub(crate) static PLANTED: LazyLock<Vec<u8>> = LazyLock::new(|| build("host/cli/tests/guests/planted"));
 
 /// So that a busy machine does not turn a proof into `unknown`.
 pub(crate) const PATIENT: &str = "--timeout=1000";

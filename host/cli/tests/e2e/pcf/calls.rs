@@ -30,11 +30,13 @@ fn an_emergency_call_from_each_af_on_each_smf() {
         assert_eq!(confined.as_array().unwrap().len(), 1);
         assert_eq!(confined[0]["flowDescription"], "permit out ip from 192.0.2.21/32 to 198.51.100.121/32");
 
-        for (af, five_qi) in [
-            ("n5-kamailio-register-emergency-synthetic", 5),
-            (SOS_CALL, 1),
-            ("n5-open5gs-af-create-emergency-synthetic", 1),
-        ] {
+        // SIP to this P-CSCF passes already, so its registration needs no rule.
+        let registration = pcf.create(SOS_REGISTRATION, json!({})).is(201);
+        assert_eq!(registration.body["ascRespData"]["ueIds"][0]["supi"], "imsi-001010000004711");
+        assert_eq!(pcf.rules(session), ids(&created.body));
+        pcf.delete(registration.header("location")).is(204);
+
+        for af in [SOS_CALL, "n5-open5gs-af-create-emergency-synthetic"] {
             let request = pcf.body(af, json!({}));
             let call = pcf.send("POST", N5, &request).is(201);
             assert!(call.header("location").rsplit('/').next().unwrap().parse::<i32>().unwrap() > 0);
@@ -50,7 +52,7 @@ fn an_emergency_call_from_each_af_on_each_smf() {
             let installed = &pushed.body["smPolicyDecision"];
             assert_eq!(
                 (&only(&installed["qosDecs"])["5qi"], &only(&installed["qosDecs"])["arp"]),
-                (&json!(five_qi), &emergency_arp())
+                (&json!(1), &emergency_arp())
             );
             assert_eq!(only(&installed["pccRules"]).get("refChgData"), None);
 
@@ -63,7 +65,7 @@ fn an_emergency_call_from_each_af_on_each_smf() {
         pcf.send("POST", &format!("{session}/delete"), &pcf.body(delete, json!({}))).is(204);
         pcf.get(session).problem(404, "POLICY_ASSOCIATION_NOT_FOUND");
     }
-    assert_eq!(std::collections::BTreeSet::from_iter(&rule_ids).len(), 6, "no rule id is used again");
+    assert_eq!(std::collections::BTreeSet::from_iter(&rule_ids).len(), 4, "no rule id is used again");
     assert_eq!((&pcf.status()["sessions"], &pcf.status()["appSessions"]), (&json!(0), &json!(0)));
     pcf.af.has_nothing();
 }
@@ -82,7 +84,10 @@ fn an_ordinary_call_from_each_af_on_each_smf() {
             json!({})
         );
 
-        for af in ["n5-kamailio-register-normal", "n5-open5gs-af-create-normal", CALL] {
+        pcf.open(REGISTRATION, json!({}));
+        assert!(pcf.rules(session).is_empty());
+
+        for af in ["n5-open5gs-af-create-normal", CALL] {
             let call = pcf.create(af, json!({})).is(201);
             assert_eq!(call.body["ascRespData"].get("ueIds"), None);
             let installed = pcf.smf.decision();
@@ -166,9 +171,10 @@ fn callbacks_carry_the_message_priority() {
 #[test]
 fn a_priority_service_raises_the_default_and_signalling_flows_while_it_lasts() {
     let pcf = Pcf::start("");
-    let session = pcf.open(IMS, json!({}));
+    // An SMF with ProvAFsignalFlow is sent a rule for signalling.
+    let session = pcf.open(IMS, json!({"suppFeat": "80"}));
     pcf.smf.session(&session, |it| it.make = Make::Standard);
-    pcf.open("n5-kamailio-register-normal", json!({}));
+    pcf.open(REGISTRATION, json!({}));
     let signalling = ids(&pcf.smf.decision()).remove(0);
     let both_have = |level: u8, may_preempt: &str| {
         pcf.settle(&session);

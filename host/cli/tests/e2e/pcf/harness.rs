@@ -9,7 +9,8 @@ use std::{
 };
 
 pub(super) use arpeggio_testkit::bodies::{
-    CALL, IMS, N5, N7, SOS, SOS_CALL, audio, component, default_arp, ids, level, of_ue, only, ue,
+    CALL, IMS, N5, N7, REGISTRATION, SOS, SOS_CALL, SOS_REGISTRATION, audio, component, default_arp, ids,
+    level, of_ue, only, ue,
 };
 use arpeggio_testkit::schema;
 use http_body_util::{BodyExt, Full};

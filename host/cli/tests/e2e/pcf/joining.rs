@@ -137,6 +137,56 @@ fn a_redirect_is_followed_within_the_callback_hosts() {
 }
 
 #[test]
+fn a_308_is_remembered_through_a_restart_and_a_307_is_not() {
+    for (status, later_at_old_place) in [(307, 1), (308, 0)] {
+        let (mut pcf, moved) = (Pcf::start(""), Mock::start());
+        let session = pcf.open(SOS, json!({}));
+        let location = json!({"location": format!("{}/new/update", moved.uri)});
+        pcf.smf.answer(move |_| (status, location.clone()));
+        let call = pcf.open(SOS_CALL, json!({}));
+        assert_eq!((&*pcf.smf.next().path, &*moved.next().path), ("/smf/update", "/new/update"));
+        eventually(|| pcf.page("/metrics").contains("arpeggio_undelivered 0\n"));
+        // Once this is answered, the store has all before it.
+        pcf.update(&session, json!({})).is(200);
+
+        pcf.restart();
+        pcf.delete(&call).is(204);
+        assert_eq!(only(&moved.decision()["pccRules"]), &Value::Null);
+        assert_eq!(pcf.smf.drain().len(), later_at_old_place);
+    }
+}
+
+#[test]
+fn a_binding_that_free5gcs_bsf_has_already_is_looked_up_and_later_deleted() {
+    let bsf = Mock::start();
+    bsf.answer(|request| match &*request.method {
+        "POST" => (403, json!({"cause": "EXISTING_BINDING_INFO_FOUND"})),
+        "GET" => (200, json!({"bindingId": "7"})),
+        _ => (204, Value::Null),
+    });
+    let pcf = Pcf::start(&format!("[bsf]\nuri = '{}'", bsf.uri));
+    pcf.delete(&pcf.open(SOS, json!({}))).is(204);
+    let requests = [(); 3].map(|()| bsf.next());
+    assert_eq!(requests.each_ref().map(|request| &*request.method), ["POST", "GET", "DELETE"]);
+    assert_eq!(requests[2].path, "/nbsf-management/v1/pcfBindings/7");
+}
+
+#[test]
+fn an_emergency_call_on_their_dnn_is_theirs_although_a_session_here_has_its_address() {
+    let theirs = Mock::start();
+    let pcf = in_front_of(&theirs, "");
+    theirs.answer(|_| (201, json!({"location": "http://127.0.0.13:7777/app-sessions/1"})));
+    let session = pcf.open(SOS, json!({}));
+    let call = |gpsi| pcf.body(SOS_CALL, json!({"dnn": "internet", "gpsi": gpsi}));
+    send(&pcf, "POST", N5, &call("msisdn-12025550102")).is(201);
+    assert_eq!((theirs.drain().len(), pcf.rules(&session).len()), (1, 0));
+
+    // This one names the subscriber of the session here.
+    send(&pcf, "POST", N5, &call("msisdn-12025550147")).is(201);
+    assert_eq!((theirs.drain().len(), pcf.rules(&session).len()), (0, 1));
+}
+
+#[test]
 fn a_callback_is_known_as_one_after_a_restart() {
     let scratch = crate::support::Scratch::new();
     scratch.write("settings.toml", "callback_window_s = 600");

@@ -53,7 +53,8 @@ fn filters_are_turned_and_rates_include_rtcp() {
 #[test]
 fn every_media_type_gets_a_rule_in_notifications_of_eight() {
     let pcf = Pcf::start("");
-    let session = pcf.open(IMS, json!({}));
+    // An SMF with ProvAFsignalFlow is sent a rule for signalling too.
+    let session = pcf.open(IMS, json!({"suppFeat": "80"}));
     let types = ["AUDIO", "VIDEO", "DATA", "APPLICATION", "CONTROL", "TEXT", "MESSAGE", "OTHER", "HAPTIC"];
     let mut components: Value =
         (1..).zip(types).map(|(number, kind)| (number.to_string(), component(number, kind))).collect();

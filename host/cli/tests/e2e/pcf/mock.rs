@@ -143,7 +143,7 @@ impl Mock {
             }
             (_, "terminate") => schema::check("TerminationInfo", body),
             (_, "notify") => schema::check("EventsNotification", body),
-            (_, "pcfBindings") => schema::check("PcfBinding", body),
+            ("POST", "pcfBindings") => schema::check("PcfBinding", body),
             ("PUT", _) => schema::check("NFProfile", body),
             ("PATCH", _) => schema::check("PatchItem", &body[0]),
             _ => {}
@@ -198,7 +198,7 @@ fn id_of(uri: &str) -> String {
     uri.rsplit('/').next().unwrap().into()
 }
 
-/// The members `retryAfter` and `location` of the body that it is told to answer become headers.
+/// The members `retryAfter`, `location` and `bindingId` of the body that it is told to answer become headers.
 async fn receive(
     shared: Arc<Shared>,
     connection: usize,
@@ -226,6 +226,9 @@ async fn receive(
     }
     if let Some(uri) = body["location"].as_str() {
         response = response.header("location", uri);
+    }
+    if let Some(id) = body["bindingId"].as_str() {
+        response = response.header("x-bsf-binding-id", id);
     }
     Ok(response.body(if body.is_null() { String::new() } else { body.to_string() }.into()).unwrap())
 }

@@ -187,3 +187,24 @@ fn the_commands_in_the_manual_are_enough_and_a_lax_redis_is_warned_of() {
     let warned = redis.replica(60_000);
     eventually(|| warned.log().contains("Redis has `appendfsync everysec`"));
 }
+
+#[test]
+fn a_call_that_has_moved_to_its_callers_session_is_found_by_the_other_replica() {
+    let (_redis, a, b) = pair();
+    let stale = a.open(SOS, json!({"supi": "imsi-001010000000001"}));
+    let live = a.open(SOS, json!({"supi": "imsi-001010000000002", "dnn": "ims"}));
+    a.settle(&stale);
+    let forgotten = stale.clone();
+    a.smf.answer(move |request| match request.body["resourceUri"] == forgotten {
+        true => (404, json!({"cause": "CONTEXT_NOT_FOUND"})),
+        false => (204, json!(null)),
+    });
+
+    let call = a.open(SOS_CALL, json!({"gpsi": null}));
+    eventually(|| b.rules(&live).len() == 1 && b.get(&stale).status == 404);
+    b.patch(&call, json!({"medComponents": {"1": component(2, "VIDEO")}})).is(200);
+    assert_eq!(b.rules(&live).len(), 2);
+    b.delete(&call).is(204);
+    eventually(|| a.rules(&live).is_empty());
+    a.af.has_nothing();
+}
