@@ -57,7 +57,7 @@ impl<D: Decide> Pcf<D> {
                     self.take_camping_report(association, body, is_overtaken, &round);
                 }
                 (Peer::Bsf, _) if was_awaited => {
-                    deleted = association.bsf_answered(callback.method, &callback.uri, delivery);
+                    deleted = association.bsf_answered(callback, delivery);
                     if let Some(deleted) = &deleted {
                         association.note_deleted_binding(deleted);
                     }

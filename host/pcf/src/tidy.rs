@@ -64,7 +64,7 @@ impl<D: Decide> Pcf<D> {
                     association.smf_run = self.later_run(association.smf_run).or(association.smf_run);
                     association.question(round);
                 }
-                _ => return association.outbox.af.give_up(now),
+                _ => return association.outbox.af.give_up(now) | association.retry_bindings(round),
             }
             true
         };

@@ -12,15 +12,15 @@ pub enum Dialect {
     /// A registration takes over the binding that has one of its addresses, and that binding's
     /// addresses stay as they were (Open5GS's `src/bsf/bsf-sm.c`).
     Open5gs,
-    /// A registration gets 403 if a binding has all that it states. A discovery's answer has the
-    /// binding's id in a header (free5GC's `internal/sbi/processor/pcf_bindings.go`).
+    /// A registration gets 403 if a binding has all that it states of the session. A discovery's answer
+    /// has the binding's id in a header (free5GC's `internal/sbi/processor/pcf_bindings.go`).
     Free5gc,
 }
 
 /// The members of a `PcfBinding` by which a P-CSCF finds it.
 pub const ADDRESSES: [&str; 2] = ["ipv4Addr", "ipv6Prefix"];
 
-/// A BSF with the bindings of one PCF.
+/// A BSF and its bindings.
 pub struct Bsf {
     /// Whose behaviour it has.
     pub dialect: Dialect,
@@ -29,53 +29,69 @@ pub struct Bsf {
     last_id: u32,
 }
 
+/// A BSF's answer.
+pub struct Answer {
+    /// Its status.
+    pub status: u16,
+    /// Its `Location`, or free5GC's header. It is empty if there is neither.
+    pub location: String,
+    /// Its body.
+    pub body: String,
+}
+
+impl Answer {
+    fn bare(status: u16) -> Self {
+        Self { status, location: String::new(), body: String::new() }
+    }
+}
+
 impl Bsf {
     /// One that has no binding.
     pub fn new(dialect: Dialect) -> Self {
         Self { dialect, bindings: BTreeMap::new(), last_id: 0 }
     }
 
-    /// Returns the status of its answer, and the `Location` or free5GC's header, if there is one.
-    pub fn answer(&mut self, method: &str, uri: &str, body: &[u8]) -> (u16, String) {
+    /// Carries out a request.
+    pub fn answer(&mut self, method: &str, uri: &str, body: &[u8]) -> Answer {
         match method {
             "POST" => self.register(serde_json::from_slice(body).unwrap()),
             "DELETE" => {
                 let id = uri.rsplit('/').next().unwrap().parse().unwrap();
-                (if self.bindings.remove(&id).is_some() { 204 } else { 404 }, String::new())
+                Answer::bare(if self.bindings.remove(&id).is_some() { 204 } else { 404 })
             }
             _ => self.discover(uri.split_once('?').unwrap().1),
         }
     }
 
-    fn register(&mut self, binding: Value) -> (u16, String) {
+    /// Takes a `PcfBinding`, of this PCF or another.
+    pub fn register(&mut self, binding: Value) -> Answer {
         let shares_address = |other: &Value| {
             ADDRESSES.iter().any(|&name| binding.get(name).is_some_and(|own| other.get(name) == Some(own)))
         };
+        let mut of_session = binding.as_object().unwrap().clone();
+        of_session.retain(|name, _| !name.starts_with("pcf"));
         let reused = match self.dialect {
             Dialect::Open5gs => self.bindings.iter().find(|(_, other)| shares_address(other)).map(|it| *it.0),
-            Dialect::Free5gc if self.matching(binding.as_object().unwrap()).is_some() => {
-                return (403, String::new());
-            }
+            Dialect::Free5gc if self.matching(&of_session).is_some() => return Answer::bare(403),
             _ => None,
         };
         let id = reused.unwrap_or(self.last_id + 1);
         self.last_id = self.last_id.max(id);
         self.bindings.entry(id).or_insert(binding);
-        (201, format!("http://127.0.0.15:7777/nbsf-management/v1/pcfBindings/{id}"))
+        let location = format!("http://127.0.0.15:7777/nbsf-management/v1/pcfBindings/{id}");
+        Answer { location, ..Answer::bare(201) }
     }
 
-    fn discover(&self, query: &str) -> (u16, String) {
+    fn discover(&self, query: &str) -> Answer {
         let mut members = Map::new();
         for (name, text) in form_urlencoded::parse(query.as_bytes()).into_owned() {
             let value =
                 if text.starts_with('{') { serde_json::from_str(&text).unwrap() } else { text.into() };
             members.insert(name, value);
         }
-        match self.matching(&members) {
-            Some(id) if self.dialect == Dialect::Free5gc => (200, id.to_string()),
-            Some(_) => (200, String::new()),
-            None => (204, String::new()),
-        }
+        let Some(id) = self.matching(&members) else { return Answer::bare(204) };
+        let location = if self.dialect == Dialect::Free5gc { id.to_string() } else { String::new() };
+        Answer { status: 200, location, body: self.bindings[&id].to_string() }
     }
 
     /// A binding that has each of these members.

@@ -174,14 +174,11 @@ impl Association {
         true
     }
 
-    /// The SMF has had its last word on `step`, in a way that shows that it has the session. The
-    /// application sessions that were bound to it by a guess then stay.
+    /// The SMF has had its last word on `step`, in a way that shows that it has the session.
     fn smf_has_session(&mut self, step: &Step) {
         self.outbox.smf.was_heard(step);
         if !self.outbox.smf.is_questioned() {
-            for app in &mut self.apps {
-                app.alternatives = Vec::new();
-            }
+            self.settle_guesses();
         }
     }
 }

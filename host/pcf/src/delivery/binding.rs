@@ -13,7 +13,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
-use super::{Delivery, Round};
+use super::{Callback, Delivery, Round};
 use crate::session::*;
 
 const BINDINGS: &str = "/nbsf-management/v1/pcfBindings";
@@ -67,6 +67,17 @@ impl Association {
         }
     }
 
+    /// Has each address registered that the BSF has refused, or that was there before the BSF was
+    /// configured. Returns whether there is one.
+    pub(crate) fn retry_bindings(&mut self, round: &Round) -> bool {
+        if round.config.bsf.is_none() {
+            return false;
+        }
+        self.outbox.bindings.retain(|binding| binding.state != Registration::Refused);
+        let is_known = |wanted| self.outbox.bindings.iter().any(|known| is_same_address(known, wanted));
+        !self.wanted_bindings().iter().all(is_known)
+    }
+
     /// The request that takes its first binding one step further.
     fn request_to_bsf(&self, root: &str, round: &Round) -> Option<Notice> {
         let (binding, class) = (self.outbox.bindings.first()?, self.class());
@@ -95,10 +106,9 @@ impl Association {
     }
 
     /// Takes the outcome of a request about its first binding.
-    pub(crate) fn bsf_answered(&mut self, method: &str, uri: &str, delivery: Delivery) -> Option<Deleted> {
-        let binding = self.outbox.bindings.first_mut()?;
-        let (status, location) = match delivery {
-            Delivery::Answered(status, location) if !delivery.is_trouble() => (status, location),
+    pub(crate) fn bsf_answered(&mut self, callback: &Callback, delivery: Delivery) -> Option<Deleted> {
+        let (status, body) = match delivery {
+            Delivery::Answered(status, body) if !delivery.is_trouble() => (status, body),
             _ => {
                 if delivery.may_have_arrived() {
                     self.doubt_registration();
@@ -106,11 +116,13 @@ impl Association {
                 return None;
             }
         };
-        let id = str::from_utf8(location).unwrap_or_default().rsplit('/').next().unwrap_or_default();
+        let is_foreign = callback.method == "GET" && self.leads_elsewhere(body);
+        let binding = self.outbox.bindings.first_mut()?;
+        let id = callback.binding_id.as_deref().unwrap_or_default();
         let has_id = (200..300).contains(&status) && !id.is_empty();
 
-        binding.state = match (&binding.state, method) {
-            (Registration::Leaving(id), "DELETE") if uri.ends_with(&**id) => {
+        binding.state = match (&binding.state, callback.method) {
+            (Registration::Leaving(id), "DELETE") if callback.uri.ends_with(&**id) => {
                 let deleted = Deleted { address: binding.address, id: id.clone() };
                 self.outbox.bindings.remove(0);
                 return Some(deleted);
@@ -120,6 +132,9 @@ impl Association {
             _ if has_id && binding.deleted_meanwhile.iter().any(|deleted| **deleted == *id) => {
                 Registration::Absent
             }
+            // The SMF has now given this subscriber's session with this address to us, so that binding
+            // is left over. Ours is registered once it is deleted.
+            _ if has_id && is_foreign => Registration::Leaving(id.into()),
             _ if has_id => Registration::Confirmed(id.into()),
             (_, "POST") if status == 403 => Registration::Conflicting,
             // What stood in its way may be gone.
@@ -130,6 +145,19 @@ impl Association {
             binding.deleted_meanwhile = Vec::new();
         }
         None
+    }
+
+    /// Whether a `PcfBinding` that the BSF has found names another PCF than this session's.
+    fn leads_elsewhere(&self, found: &[u8]) -> bool {
+        let own = self.outbox.bindings.first().and_then(|binding| self.pcf_binding(binding));
+        let (Some(own), Ok(found)) = (own, serde_json::from_slice::<Value>(found)) else { return false };
+        let parts = [
+            "/pcfFqdn",
+            "/pcfIpEndPoints/0/ipv4Address",
+            "/pcfIpEndPoints/0/ipv6Address",
+            "/pcfIpEndPoints/0/port",
+        ];
+        parts.iter().any(|part| own.pointer(part).is_some_and(|own| found.pointer(part) != Some(own)))
     }
 
     /// The request that is on its way to the BSF may or may not be carried out.

@@ -27,6 +27,8 @@ pub struct Callback {
     pub(crate) revision: u32,
     /// Where a 308 has sent it.
     pub(crate) moved_to: Option<String>,
+    /// The id of the binding that the BSF's answer names.
+    pub(crate) binding_id: Option<Box<str>>,
     /// What it tells an SMF.
     pub(crate) step: Option<Box<Step>>,
     /// Shows that somebody still has it in hand.
@@ -42,7 +44,7 @@ pub enum Peer {
     /// An application function.
     Af,
     /// The binding support function. A callback to it has [a method](Callback::method) of its own,
-    /// and the URI or id of the binding that an answer names is given in place of that answer's body.
+    /// and its answer may [name a binding](Callback::names_binding).
     #[doc(hidden)]
     Bsf,
 }
@@ -66,6 +68,12 @@ impl Callback {
     /// [`Pcf::answered`](crate::Pcf::answered). Later callbacks then go to the peer's new place.
     pub fn redirected(&mut self, location: &str) {
         self.moved_to = Some(location.into());
+    }
+
+    /// Notes the URI or the id of the binding that a header of the BSF's answer names.
+    #[doc(hidden)]
+    pub fn names_binding(&mut self, location: &str) {
+        self.binding_id = location.rsplit('/').next().filter(|id| !id.is_empty()).map(Box::from);
     }
 
     /// It is `POST` for any peer but the BSF.

@@ -30,6 +30,7 @@ impl Association {
                 turn,
                 revision,
                 moved_to: None,
+                binding_id: None,
                 step: None,
                 _courier: courier,
             }

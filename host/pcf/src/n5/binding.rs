@@ -7,16 +7,20 @@
 //! is served whatever else the request says, unless it is in another `ipDomain`. A choice that may
 //! be wrong is served too, but the application function is then told nothing about the subscriber.
 
+mod claims;
+mod holder;
+mod identity;
+
 use std::net::IpAddr;
 
-use arpeggio_engine::{MissingServUrn, Network, model::Session};
 use arpeggio_sbi::n5::AppSessionContextReqData;
 use ipnet::IpNet;
 
+use self::{
+    claims::{Claims, IMS},
+    holder::Holder,
+};
 use crate::{Decide, Pcf, ProblemDetails, session::*, table::Entry};
-
-/// The well-known DNN of IMS. Kamailio and OpenSIPS name it for every call, on whatever session.
-const IMS: &str = "ims";
 
 /// One row of [`CRITERIA`].
 struct Criterion {
@@ -52,7 +56,7 @@ const CRITERIA: &[Criterion] = &[
     // `ipDomain`
     Criterion {
         weight: Weight::Attribute,
-        is_met: |claims, holder| claims.domain.is_some() && claims.domain == holder.domain.as_deref(),
+        is_met: |claims, holder| claims.has_domain_of(holder) == Some(true),
     },
     // `dnn`, where `ims` may stand for an emergency DNN.
     Criterion {
@@ -62,10 +66,9 @@ const CRITERIA: &[Criterion] = &[
         },
     },
     // `sliceInfo`
-    Criterion {
-        weight: Weight::Attribute,
-        is_met: |claims, holder| claims.data.slice_info.is_some_and(|slice| slice.0 == holder.session.slice),
-    },
+    Criterion { weight: Weight::Attribute, is_met: |claims, holder| claims.has_slice_of(holder) },
+    // The request does not name another subscriber.
+    Criterion { weight: Weight::Likelihood, is_met: |claims, holder| !claims.exclude(holder) },
     // No other session has taken the address over.
     Criterion { weight: Weight::Succession, is_met: |_, holder| !holder.is_superseded },
     // An emergency session refuses any other service (TS 29.514 4.2.2.18).
@@ -75,6 +78,8 @@ const CRITERIA: &[Criterion] = &[
     },
     // `gpsi`, in any other request. On an incoming call Kamailio gives the other party's.
     Criterion { weight: Weight::Likelihood, is_met: |claims, holder| claims.has_gpsi_of(holder) },
+    // Its SMF has not left open whether it still has the session.
+    Criterion { weight: Weight::Likelihood, is_met: |_, holder| !holder.is_in_doubt },
     // A UE that has an emergency session makes its emergency calls on it.
     Criterion { weight: Weight::Likelihood, is_met: |_, holder| holder.session.emergency },
     // A P-CSCF that serves an `ipDomain` would have named it.
@@ -87,40 +92,12 @@ pub(crate) struct Binding {
     pub(crate) class: Class,
     /// It can be no other subscriber's session, so its identities and location are the caller's.
     pub(crate) is_certain: bool,
-    /// The ids of the other sessions that the request may be about, the likeliest first.
+    /// For an emergency, the ids of the other sessions that it may be on, the likeliest first.
     pub(crate) alternatives: Vec<u64>,
-    /// One of the alternatives is another subscriber's.
+    /// Another subscriber's session fits as well, or the request names another subscriber.
     pub(crate) is_guess: bool,
     /// The request names a DNN that is not this session's, and no known mistake explains that.
     pub(crate) is_for_other_dnn: bool,
-}
-
-/// What a request says of its caller.
-struct Claims<'a> {
-    data: &'a AppSessionContextReqData,
-    domain: Option<&'a str>,
-    /// In lower case and without the operator identifier, as a session has it.
-    dnn: Option<String>,
-    names_emergency_dnn: bool,
-    is_emergency: bool,
-    /// It is an emergency, or would count as one on an emergency session.
-    may_be_emergency: bool,
-}
-
-/// A session that has the address, as it stood when it was looked at.
-struct Holder {
-    entry: Entry,
-    id: u64,
-    session: Session,
-    /// The `ipDomain`, if it was found by an IPv4 address.
-    domain: Option<Box<str>>,
-    /// The scheme, host and port of its SMF.
-    smf: String,
-    prefix_length: u8,
-    order: u64,
-    /// Its SMF has been asked whether it still has the session, and has yet to answer.
-    is_unconfirmed: bool,
-    is_superseded: bool,
 }
 
 impl<D: Decide> Pcf<D> {
@@ -150,30 +127,31 @@ impl<D: Decide> Pcf<D> {
         });
         let Some((chosen, others)) = holders.split_first() else { return Err(failed(data, addresses)) };
 
-        let is_for_other_dnn = claims.is_for_other_dnn(chosen);
+        let (is_for_other_dnn, names_other) = (claims.is_for_other_dnn(chosen), claims.exclude(chosen));
         let mut binding = Binding {
             entry: chosen.entry.clone(),
             class: Class::of(&chosen.session, &self.network.service(&chosen.session, data)),
-            is_certain: !claims.has_other_imsi(chosen) && !is_for_other_dnn,
+            is_certain: !names_other && !is_for_other_dnn,
             alternatives: Vec::new(),
-            is_guess: false,
+            is_guess: names_other,
             is_for_other_dnn,
         };
         for other in others {
             let tells_apart =
                 |row: &&Criterion| (row.is_met)(&claims, chosen) != (row.is_met)(&claims, other);
             let weight = CRITERIA.iter().find(tells_apart).map_or(Weight::Likelihood, |row| row.weight);
-            let is_stranger = !chosen.has_subscriber_of(other);
-            if weight == Weight::Likelihood || weight == Weight::Succession && !is_stranger {
+            let fits_too = match weight {
+                Weight::Identity => meets_more(Weight::Identity, &claims, other, chosen),
+                Weight::Refusal => false,
+                Weight::Attribute | Weight::Succession => points_also_to(&claims, other, chosen),
+                Weight::Likelihood => true,
+            };
+            if fits_too && binding.class == Class::Emergency && !claims.exclude(other) {
                 binding.alternatives.push(other.id);
             }
-            if is_stranger {
+            if !chosen.has_subscriber_of(other) {
                 binding.is_guess |= weight == Weight::Likelihood;
-                binding.is_certain &= match weight {
-                    Weight::Identity | Weight::Succession => true,
-                    Weight::Attribute => !claims.point_also_to(other, chosen),
-                    Weight::Refusal | Weight::Likelihood => false,
-                };
+                binding.is_certain &= !fits_too && weight != Weight::Refusal;
             }
         }
         Ok(binding)
@@ -185,27 +163,16 @@ impl<D: Decide> Pcf<D> {
             for entry in self.table.holders(address) {
                 if let Some(holder) = Holder::of(entry, address)
                     && holders.iter().all(|known| known.id != holder.id)
-                    // The same IPv4 address in another domain is another UE's.
-                    && claims.domain.zip(holder.domain.as_deref()).is_none_or(|(asked, own)| asked == own)
+                    && !claims.is_in_other_domain(&holder)
                 {
                     holders.push(holder);
                 }
             }
         }
-        // Not every SMF gives the GPSI. One that does has given it for all of that subscriber's sessions.
-        let gpsi_of = |holder: &Holder| {
-            let mut of_subscriber = holders.iter().filter(|other| other.has_subscriber_of(holder));
-            holder.session.gpsi.clone().or_else(|| of_subscriber.find_map(|other| other.session.gpsi.clone()))
-        };
-        let gpsis: Vec<Option<String>> = holders.iter().map(gpsi_of).collect();
-        for (holder, gpsi) in holders.iter_mut().zip(gpsis) {
-            holder.session.gpsi = gpsi;
-        }
-
-        let is_superseded = |holder: &Holder| holders.iter().any(|other| other.supersedes(holder, claims));
-        let superseded: Vec<bool> = holders.iter().map(is_superseded).collect();
-        for (holder, is_superseded) in holders.iter_mut().zip(superseded) {
-            holder.is_superseded = is_superseded;
+        for index in 0..holders.len() {
+            let mut holder = holders.remove(index);
+            holder.compare_with(&holders, |other| claims.identifies(other));
+            holders.insert(index, holder);
         }
         holders
     }
@@ -222,119 +189,18 @@ impl<D: Decide> Pcf<D> {
     }
 }
 
-impl<'a> Claims<'a> {
-    fn of(data: &'a AppSessionContextReqData, network: &Network) -> Self {
-        // A routing script leaves `""` where it has no value.
-        let stated = |text: &'a Option<String>| text.as_deref().filter(|text| !text.is_empty());
-        let named = stated(&data.dnn).map(|dnn| {
-            let mut session = Session::default().with_dnn(dnn);
-            network.classify(&mut session);
-            session
-        });
-        let is_emergency = data.is_emergency();
-        let assumes_sos = network.missing_serv_urn == MissingServUrn::AssumeSos && data.urn().is_none();
-        Self {
-            data,
-            domain: stated(&data.ip_domain),
-            names_emergency_dnn: named.as_ref().is_some_and(|named| named.emergency),
-            dnn: named.map(|named| named.dnn),
-            is_emergency,
-            may_be_emergency: is_emergency || assumes_sos,
-        }
-    }
-
-    fn has_supi_of(&self, holder: &Holder) -> bool {
-        self.data.supi.is_some() && self.data.supi == holder.session.supi
-    }
-
-    fn has_gpsi_of(&self, holder: &Holder) -> bool {
-        self.data.gpsi.is_some() && self.data.gpsi == holder.session.gpsi
-    }
-
-    fn names_dnn(&self, dnn: &str) -> bool {
-        self.dnn.as_deref() == Some(dnn)
-    }
-
-    fn identifies(&self, holder: &Holder) -> bool {
-        CRITERIA.iter().any(|row| row.weight == Weight::Identity && (row.is_met)(self, holder))
-    }
-
-    /// Whether the request has another IMSI than the holder's. A phone number in its place is shorter.
-    fn has_other_imsi(&self, holder: &Holder) -> bool {
-        let (Some(stated), Some(own)) = (&self.data.supi, &holder.session.supi) else { return false };
-        stated != own && stated.len() == own.len() && stated.starts_with("imsi-") && own.starts_with("imsi-")
-    }
-
-    /// Whether the caller's session is most likely one that this PCF does not have.
-    fn is_for_other_dnn(&self, holder: &Holder) -> bool {
-        let may_be_mistaken = self.names_dnn(IMS) || self.names_emergency_dnn;
-        self.dnn.is_some()
-            && !self.names_dnn(&holder.session.dnn)
-            && !may_be_mistaken
-            && !self.identifies(holder)
-    }
-
-    /// Whether something in the request speaks for `other`, which an attribute has ruled out.
-    fn point_also_to(&self, other: &Holder, chosen: &Holder) -> bool {
-        let mut attributes = CRITERIA.iter().filter(|row| row.weight == Weight::Attribute);
-        let has_attribute = attributes.any(|row| (row.is_met)(self, other) && !(row.is_met)(self, chosen));
-        let has_gpsi = self.has_gpsi_of(other) && !self.has_gpsi_of(chosen);
-        // Some P-CSCFs name the emergency DNN for an emergency call on `ims`. That matters only if the
-        // emergency session may be gone.
-        let may_be_misnamed = self.names_emergency_dnn
-            && other.session.dnn == IMS
-            && other.order > chosen.order
-            && chosen.is_unconfirmed
-            && !self.identifies(chosen);
-        has_attribute || has_gpsi || may_be_misnamed
-    }
+/// Whether `holder` meets a criterion of this weight that `other` does not.
+fn meets_more(weight: Weight, claims: &Claims, holder: &Holder, other: &Holder) -> bool {
+    let mut rows = CRITERIA.iter().filter(|row| row.weight == weight);
+    rows.any(|row| (row.is_met)(claims, holder) && !(row.is_met)(claims, other))
 }
 
-impl Holder {
-    /// `None` if the session has lost the address since it was looked up.
-    fn of(entry: Entry, address: IpAddr) -> Option<Self> {
-        let association = entry.lock();
-        let addresses = &association.addresses;
-        // Open5GS reports the UE's own IPv6 address, which tells it apart from others on its link.
-        let reported = addresses.ipv6_prefixes().map(IpNet::V6).find(|prefix| prefix.contains(&address));
-        Some(Self {
-            entry: entry.clone(),
-            id: association.id,
-            session: association.session.clone(),
-            domain: addresses.domain.clone().filter(|_| address.is_ipv4()),
-            smf: association.notification_uri.split('/').take(3).collect(),
-            prefix_length: reported.or(addresses.covering(address))?.prefix_len(),
-            order: association.order,
-            is_unconfirmed: association.outbox.smf.is_questioned(),
-            is_superseded: false,
-        })
-    }
-
-    /// Callers without a SIM are known by their handsets, if at all.
-    fn has_subscriber_of(&self, other: &Self) -> bool {
-        let (own, other) = (&self.session, &other.session);
-        match &own.supi {
-            Some(_) => own.supi == other.supi,
-            None => other.supi.is_none() && own.pei.is_some() && own.pei == other.pei,
-        }
-    }
-
-    /// Whether the address can be taken to be this holder's, and no longer the `other`'s.
-    ///
-    /// One pool gives an address to one UE at a time, so there a newer holder is believed until the
-    /// SMF confirms the older. So is a newer holder of the same subscriber, or of the one that the
-    /// request identifies.
-    fn supersedes(&self, other: &Self, claims: &Claims) -> bool {
-        let shares_pool = self.smf == other.smf
-            && self.domain == other.domain
-            && self.session.dnn == other.session.dnn
-            && self.session.slice == other.session.slice;
-        if shares_pool && self.prefix_length != other.prefix_length {
-            return self.prefix_length > other.prefix_length;
-        }
-        let is_believed = shares_pool || self.has_subscriber_of(other) || claims.identifies(self);
-        self.order > other.order && other.is_unconfirmed && is_believed
-    }
+/// Whether something in the request speaks for `other`, although a criterion has ruled it out.
+fn points_also_to(claims: &Claims, other: &Holder, chosen: &Holder) -> bool {
+    let has_gpsi = claims.has_gpsi_of(other) && !claims.has_gpsi_of(chosen);
+    has_gpsi
+        || meets_more(Weight::Attribute, claims, other, chosen)
+        || claims.may_misname_dnn_of(other, chosen)
 }
 
 pub(super) fn failed(data: &AppSessionContextReqData, addresses: &[IpAddr]) -> ProblemDetails {

@@ -203,7 +203,7 @@ impl<D: Decide> Pcf<D> {
         let is_repeated = |app: &&App| {
             app.created.0 == digest
                 && app.created.1.abs_diff(time) <= REPEAT_SECONDS
-                && association.rules.iter().any(|rule| rule.spec.owner.is_app(app.id))
+                && (association.has_rules_of(app.id) || create.data.is_preliminary())
         };
         if let Some((id, uri)) =
             association.apps.iter().find(is_repeated).map(|app| (app.id, app.uri.clone()))

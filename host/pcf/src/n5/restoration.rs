@@ -31,8 +31,7 @@ impl<D: Decide> Pcf<D> {
         let binding = self.bind_seeking(&data, &addresses, sought)?;
         // It would cost another subscriber the registration.
         if binding.is_guess {
-            let detail =
-                "several subscribers' PDU sessions have the UE address; give `supi`, `dnn` or `ipDomain`";
+            let detail = "the PDU session with this UE address may be another subscriber's; check `supi` and `ipDomain`";
             return Err(ProblemDetails::new(500, "PDU_SESSION_NOT_AVAILABLE", detail));
         }
         Ok(binding)

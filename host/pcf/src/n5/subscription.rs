@@ -10,10 +10,15 @@ impl Association {
         let (features, can_ask) = (self.features, self.can_ask_for_location(self.app(id)?));
         let app = self.app_mut(id)?;
         let before = std::mem::replace(&mut app.interest, interest).wanted;
+        if app.is_doubtful {
+            // The SMF is not asked for facts that would be kept back.
+            app.interest.wanted =
+                interest.wanted.only(|row| row.facts.is_empty() || row.event == Event::Release);
+        }
         // TS 29.512 4.2.4.9: the SMF reports a location once for each time that it is asked.
         let asks_for_location = can_ask && interest.wanted.has_access_network_info();
         app.location_request = asks_for_location.then_some(LocationRequest::WithItsRules);
-        let mut asked = interest.wanted.within(features).rows().filter(|row| row.event != Event::Release);
+        let mut asked = app.interest.wanted.within(features).rows().filter(|row| row.event != Event::Release);
         if asks_for_location || asked.any(|row| row.asks.is_some() && !before.has(row.event)) {
             app.inquiries = app.inquiries.wrapping_add(1);
         }

@@ -44,12 +44,16 @@ impl<D: Decide> Pcf<D> {
                 facts.insert(name.into(), value.clone());
             }
         }
+        // On another access, or on one that reports none, the stored location is that of an earlier one.
+        let unsupported = report.get("netLocAccSupp").and_then(Value::as_str).and_then(Unsupported::read);
+        let is_non_3gpp = report.get("accessType").is_some_and(|access| access == "NON_3GPP_ACCESS");
         if let Some(location) = report.get("userLocationInfo")
+            && !unsupported.is_some_and(|it| it.covers(Event::Location))
+            && (!is_non_3gpp || location.get("n3gaLocation").is_some())
             && association.is_newer_location(location, is_overtaken)
         {
             facts.insert("userLocationInfo".into(), location.clone());
         }
-        let unsupported = report.get("netLocAccSupp").and_then(Value::as_str).and_then(Unsupported::read);
         if facts.is_empty() && unsupported.is_none() {
             return;
         }
@@ -64,20 +68,23 @@ impl Association {
     fn is_newer_location(&self, stored: &Value, is_overtaken: bool) -> bool {
         let context: Value = serde_json::from_str(&self.context).unwrap_or_default();
         let own = context.get("userLocationInfo").unwrap_or(&Value::Null);
-        if let (Some(stored), Some(own)) = (timestamp(stored), timestamp(own))
+        let own_time = context.get("userLocationInfoTime").and_then(time).max(timestamp(own));
+        if let (Some(stored), Some(own)) = (timestamp(stored), own_time)
             && stored != own
         {
             return stored > own;
         }
-        // The same place again is no news, and does not show that the UE is still there.
+        // The same place again is no news. Nor does another show where the UE has gone since.
         let place = |location| UserLocation::deserialize(location).ok();
-        !is_overtaken && place(stored) != place(own)
+        !is_overtaken && !self.is_location_outdated && place(stored) != place(own)
     }
 }
 
 /// When the UE was last known to be at a `UserLocation`.
 fn timestamp(location: &Value) -> Option<OffsetDateTime> {
-    let times =
-        location.as_object()?.values().filter_map(|access| access.get("ueLocationTimestamp")?.as_str());
-    times.filter_map(|time| OffsetDateTime::parse(time, &Rfc3339).ok()).max()
+    location.as_object()?.values().filter_map(|access| time(access.get("ueLocationTimestamp")?)).max()
+}
+
+fn time(text: &Value) -> Option<OffsetDateTime> {
+    OffsetDateTime::parse(text.as_str()?, &Rfc3339).ok()
 }

@@ -1,5 +1,6 @@
 //! Npcf_SMPolicyControl_Update (TS 29.512 4.2.4).
 
+use arpeggio_engine::model::Session;
 use arpeggio_engine::{BodyError, Flaw};
 use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
@@ -68,6 +69,7 @@ impl<D: Decide> Pcf<D> {
         let carry_out = |association: &mut Association| {
             association.ended.is_none().then_some(())?;
             let (owed, order) = (association.difference(u64::MAX, round.capacity()), association.order);
+            association.settle_guesses();
             association.follows_cell = self.policy_reads_cell();
             let news = News { said: Some(&update.tree), ..News::default() };
             self.take_facts(association, &update, news, envelope, round);
@@ -103,8 +105,12 @@ impl<D: Decide> Pcf<D> {
             (envelope.arrival.time, association.revision.saturating_add(1));
         let addresses = update.addresses(association.addresses.clone());
         let changed = association.update_context(&update.tree, &addresses);
-        // TS 29.512 4.2.4.9: the SMF has asked where the UE is, and has not been told.
-        if news.answers_location_request() && data.user_location_info.is_none() {
+        // The SMF knows that the UE has moved, or has asked where it is (TS 29.512 4.2.4.9), and has
+        // no location to give.
+        let has_moved = data.user_location_info.is_none()
+            && ["SCELL_CH", "SAREA_CH"].iter().any(|it| news.has_trigger(it));
+        let is_unlocated = news.answers_location_request() && data.user_location_info.is_none();
+        if has_moved || is_unlocated || news.unsupported.is_some_and(|it| it.covers(Event::Location)) {
             association.is_location_outdated = true;
         }
         let news = News { changed, ..news };
@@ -114,6 +120,12 @@ impl<D: Decide> Pcf<D> {
 
         let mut session = association.session.clone();
         self.network.update(&mut session, data);
+        if data.user_location_info.is_none() {
+            forget_place_left(&mut session, &association.session);
+        }
+        if has_moved {
+            session.cell = None;
+        }
         if session != association.session {
             let decision = self.decider.session(&session, envelope.arrival);
             // A session that is up is not worth less for a fault, and not ended for a move.
@@ -231,5 +243,21 @@ impl Association {
         });
         self.context = Value::from(context).to_string().into();
         changed
+    }
+}
+
+/// A UE on another radio has left its cell. On another access or in another network, it has left its
+/// tracking area too. The policy is not to decide on either.
+fn forget_place_left(session: &mut Session, before: &Session) {
+    fn differs<T: PartialEq>(new: &Option<T>, old: &Option<T>) -> bool {
+        old.is_some() && new != old
+    }
+    if differs(&session.access_type, &before.access_type)
+        || differs(&session.serving_plmn, &before.serving_plmn)
+    {
+        session.tai = None;
+        session.cell = None;
+    } else if differs(&session.rat_type, &before.rat_type) {
+        session.cell = None;
     }
 }

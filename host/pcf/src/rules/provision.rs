@@ -153,6 +153,7 @@ impl Association {
     /// It follows from the stored state alone, so an SMF that has it needs no record of its own.
     pub(crate) fn wanted(&self) -> Wanted {
         let (default_flow, mut rules) = (self.default_flow(), self.rules.clone());
+        rules.retain(|rule| !(rule.spec.follows_default_flow && self.is_served_by_default_flow(&rule.spec)));
         for spec in rules.iter_mut().map(|rule| &mut rule.spec) {
             // TS 29.512 4.2.6.5.4: the UE is not told of a rule that only asks for its location.
             spec.unsignalled = if spec.owner == Owner::LocationRequest { u16::MAX } else { 0 };
@@ -162,7 +163,6 @@ impl Association {
                 spec.arp = self.raised(spec.arp);
             }
         }
-        rules.retain(|rule| !(rule.spec.follows_default_flow && self.is_served_by(default_flow, &rule.spec)));
         if let Some(room) = self.ue_filters {
             ration_filters(&mut rules, room as usize);
         }

@@ -23,13 +23,28 @@ impl Association {
     ///
     /// A conforming SMF would bind such a rule to the default flow (TS 29.513 6.4). Open5GS gives it
     /// a flow of its own, which is one of only three.
-    pub(super) fn is_served_by(&self, default_flow: DefaultFlow, signalling: &Spec) -> bool {
-        let has_same_qos = signalling.five_qi == default_flow.five_qi && signalling.arp == default_flow.arp;
-        // TS 29.512 4.2.3.17: the SMF learns the P-CSCF's address from the rule, to watch over it.
-        let smf_wants_it =
-            self.features.has(PROV_AF_SIGNAL_FLOW) || signalling.is_sip && !self.is_on_open5gs();
+    ///
+    /// What a priority service adds to the default flow does not count. It would have the rule removed
+    /// as that service's call begins, and Open5GS does not carry it out.
+    pub(super) fn is_served_by_default_flow(&self, signalling: &Spec) -> bool {
+        let has_same_qos = signalling.five_qi == self.default_flow().five_qi
+            && at_least(signalling.arp, self.granted) == self.granted;
         let passes = signalling.filters.iter().all(|filter| self.lets_pass(filter));
-        has_same_qos && signalling.gate == Gate::Enabled && passes && !smf_wants_it
+        has_same_qos && signalling.gate == Gate::Enabled && passes && !self.smf_needs(signalling)
+    }
+
+    /// Whether the SMF has something to do with a rule for signalling, besides carrying its packets.
+    fn smf_needs(&self, signalling: &Spec) -> bool {
+        // TS 29.512 4.2.3.17: the SMF learns the P-CSCF's address from the rule, to watch over it.
+        if self.features.has(PROV_AF_SIGNAL_FLOW) {
+            return true;
+        }
+        // TS 29.512 4.2.6.5.1 and 4.2.6.5.5: these events are asked for with a rule.
+        let app = signalling.owner.app().and_then(|id| self.app(id));
+        let is_subscribed =
+            |event| app.is_some_and(|app| app.interest.wanted.has(event) || app.interest.once.has(event));
+        let has_use = signalling.is_sip || is_subscribed(Event::Allocated) || is_subscribed(Event::Charging);
+        has_use && !self.is_on_open5gs()
     }
 
     /// Whether the session carries these packets without a rule of their own.

@@ -130,10 +130,26 @@ impl Association {
     /// whether it still has this one.
     pub(crate) fn add_app(&mut self, app: App) {
         if !app.alternatives.is_empty() {
-            self.outbox.smf.question();
+            self.outbox.smf.check();
         }
         self.apps.reserve_exact(1);
         self.apps.push(app);
+    }
+
+    /// The SMF has shown that it has the session, so the application sessions on it stay.
+    pub(crate) fn settle_guesses(&mut self) {
+        for app in &mut self.apps {
+            app.alternatives = Vec::new();
+        }
+    }
+
+    /// The `supi` of a create with `invalidSupi`, which the policy is not given.
+    pub(crate) fn unauthenticated_supi(&self) -> Option<String> {
+        if self.session.supi.is_some() {
+            return None;
+        }
+        let context: serde_json::Value = serde_json::from_str(&self.context).ok()?;
+        Some(context.get("supi")?.as_str()?.to_owned())
     }
 
     /// Where its SMF takes changes of policy (TS 29.512 4.2.3.2).

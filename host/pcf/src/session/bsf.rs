@@ -31,7 +31,7 @@ pub(crate) enum Registration {
     InDoubt,
     /// The BSF has refused it because it has a like binding, whose id is being looked up.
     Conflicting,
-    /// The BSF has refused it. It is tried again when a binding for the address is deleted.
+    /// The BSF has refused it. It is tried again each hour, and when a binding for the address is deleted.
     Refused,
     /// The binding with this id leads here. Other sessions with the address may have the same id.
     Confirmed(Box<str>),

@@ -62,7 +62,7 @@ impl Unsupported {
         }
     }
 
-    fn covers(self, event: Event) -> bool {
+    pub(crate) fn covers(self, event: Event) -> bool {
         match event {
             Event::Location => self != Self::TimeZone,
             Event::TimeZone => self != Self::Location,
@@ -146,8 +146,15 @@ impl Association {
                 );
             }
             if let Some(unsupported) = news.unsupported.filter(|_| app.location_request.is_some()) {
-                for row in app.interest.wanted.rows().filter(|row| unsupported.covers(row.event)) {
-                    draft.add_unsupported(row, app, unsupported);
+                let has_no_location =
+                    unsupported.covers(Event::Location) && app.interest.wanted.has(Event::Location);
+                for row in app.interest.wanted.rows().filter(|row| row.sign == Sign::Report) {
+                    if unsupported.covers(row.event) {
+                        draft.add_unsupported(row, app, unsupported);
+                    } else if has_no_location {
+                        // This report is the last, so it has the time zone as far as that is known.
+                        draft.add(row, app, &current(&self.context, true), std::iter::empty());
+                    }
                 }
             }
             let reported: Events = draft.rows.iter().copied().collect();
@@ -182,7 +189,7 @@ impl Association {
                 Event::Release => {
                     app.release_causes.iter().map(|it| ("ranNasRelCauses", it.clone())).collect()
                 }
-                Event::Charging => {
+                Event::Charging if !app.is_doubtful => {
                     let of_session = facts.get("accNetChId").filter(|it| is_of_session(it));
                     Vec::from_iter(of_session.and_then(charging_id))
                 }

@@ -38,6 +38,9 @@ pub(crate) struct Pending {
     /// The try that is on its way left before that question arose, so its answer does not settle it.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) is_question_newer: bool,
+    /// That question casts no doubt on the session.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) is_question_routine: bool,
     pub(crate) restore_pcscf: bool,
     /// The best message priority among the causes.
     pub(crate) priority: Option<u8>,
@@ -133,9 +136,22 @@ impl ToSmf {
         self.edit(|pending| pending.priority = pending.priority.into_iter().chain(priority).min());
     }
 
-    /// Has the SMF show whether it still has the session, by its answer to the next notification.
+    /// Whether there is a reason to think that it has forgotten the session, and it has yet to say.
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.pending.as_ref().is_some_and(|pending| pending.question && !pending.is_question_routine)
+    }
+
+    /// Has the SMF show whether it still has the session, by its answer to the next notification. The
+    /// session is in doubt until then.
     pub(crate) fn question(&mut self) {
+        self.check();
+        self.edit(|pending| pending.is_question_routine = false);
+    }
+
+    /// As [`ToSmf::question`], but without a reason for doubt.
+    pub(crate) fn check(&mut self) {
         self.edit(|pending| {
+            pending.is_question_routine |= !pending.question;
             pending.question = true;
             pending.is_question_newer = true;
         });

@@ -81,3 +81,32 @@ fn the_binding_of_a_session_that_release_2_has_stored_is_kept_and_then_deleted()
     rig.delete(&session).is(204);
     assert!(rig.bsf.bindings.is_empty());
 }
+
+#[test]
+fn a_like_binding_that_another_pcf_has_left_at_free5gc_is_replaced() {
+    let mut rig = with_bsf(Dialect::Free5gc);
+    let session = rig.open(SOS, json!({}));
+    let own = rig.bsf.bindings[&1].clone();
+    rig.delete(&session).is(204);
+    let mut foreign = own.clone();
+    foreign["pcfIpEndPoints"][0]["ipv4Address"] = "127.0.0.13".into();
+    rig.bsf.register(foreign);
+
+    rig.open(SOS, json!({"pduSessionId": 4}));
+    assert_eq!(Vec::from_iter(rig.bsf.bindings.values()), [&own]);
+}
+
+#[test]
+fn a_session_from_before_the_bsf_was_configured_is_registered_within_an_hour() {
+    let pcf = Pcf::new(Engine::new(POLICY.clone()), Default::default(), Config::default());
+    let mut before = Rig::around(pcf.with_journal(1, None));
+    before.open(SOS, json!({}));
+    let unsaved = before.pcf.next_unsaved().unwrap();
+
+    let mut rig = Rig { smf: before.smf, ..with_bsf(Dialect::Conforming) };
+    rig.pcf.restore(unsaved.session(), unsaved.record(false).unwrap().json.as_deref()).unwrap();
+    for _ in 0..7 {
+        rig.wait(600);
+    }
+    assert_eq!(bound(&rig), [ADDRESS]);
+}

@@ -72,7 +72,41 @@ fn a_report_with_only_the_network_means_that_there_is_no_location() {
 fn a_cell_is_not_given_as_current_after_a_change_of_access() {
     let (mut rig, session) = session();
     rig.update(&session, json!({"accessType": "NON_3GPP_ACCESS", "ratType": "WLAN"})).is(200);
-    assert_eq!(rig.create(SOS_CALL, json!({"evSubsc": once()})).is(201).known()["ueLoc"], Value::Null);
+    // Nor does the cell that the SMF has stored come back.
+    rig.successes.push(json!({"accessType": "NON_3GPP_ACCESS", "userLocationInfo": cell("000000009")}));
+    for call in ["first", "second"] {
+        let known = rig.create(SOS_CALL, json!({"evSubsc": once(), "afAppId": call})).is(201).known();
+        assert_eq!(known["ueLoc"], Value::Null);
+    }
+}
+
+#[test]
+fn a_stored_cell_does_not_replace_one_that_was_reported_later() {
+    let (mut rig, session) = session();
+    rig.open(SOS_CALL, json!({"evSubsc": once()}));
+    let present = json!({"userLocationInfo": cell(PRESENT), "userLocationInfoTime": "2026-03-04T18:00:00Z"});
+    report(&mut rig, &session, present);
+    let mut stored = cell(STORED);
+    stored["nrLocation"]["ueLocationTimestamp"] = "2026-03-04T10:00:00Z".into();
+    rig.successes.push(json!({"userLocationInfo": stored}));
+    for call in ["second", "third"] {
+        let known = rig.create(SOS_CALL, json!({"evSubsc": once(), "afAppId": call})).is(201).known();
+        assert_eq!(known["ueLoc"], cell(PRESENT));
+    }
+}
+
+#[test]
+fn the_time_zone_is_reported_although_the_location_cannot_be() {
+    let (mut rig, _) = session();
+    rig.successes.push(json!({"netLocAccSupp": "LOC_NOT_SUPPORTED"}));
+    let mut both = once();
+    both["reqAnis"] = json!(["USER_LOCATION", "UE_TIME_ZONE"]);
+    rig.open(SOS_CALL, json!({"evSubsc": both}));
+    let heard = the_one(rig.heard());
+    assert_eq!(
+        (&heard["noNetLocSupp"], &heard["ueTimeZone"]),
+        (&json!("LOC_NOT_SUPPORTED"), &json!("+00:00"))
+    );
 }
 
 #[test]
@@ -84,6 +118,8 @@ fn an_access_that_can_report_no_location_is_passed_on_as_such() {
         let heard = the_one(rig.heard());
         assert_eq!((&heard["noNetLocSupp"], &heard["ueLoc"]), (&json!(support), &Value::Null));
         assert!(!is_armed(&rig, &session, "AN_INFO"));
+        let next = rig.create(SOS_CALL, json!({"evSubsc": once(), "afAppId": "second"})).is(201).known();
+        assert_eq!(next["ueLoc"], Value::Null);
     }
 
     // It was not asked for the time zone.

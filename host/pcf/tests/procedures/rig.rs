@@ -211,7 +211,9 @@ impl Rig {
                 callback.redirected(&self.moves.remove(0));
             }
             let (status, body) = if callback.peer == Peer::Bsf {
-                self.bsf.answer(callback.method(), &callback.uri, &callback.body)
+                let answer = self.bsf.answer(callback.method(), &callback.uri, &callback.body);
+                callback.names_binding(&answer.location);
+                (answer.status, answer.body)
             } else {
                 let (status, body) = self.receive(&callback);
                 (status, if body.is_null() { String::new() } else { body.to_string() })

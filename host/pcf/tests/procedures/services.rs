@@ -206,6 +206,7 @@ fn an_offer_gets_its_rule_once_it_is_final() {
         let mut rig = Rig::new().standard();
         let session = rig.open(IMS, json!({}));
         let call = rig.open(CALL, json!({"servInfStatus": "PRELIMINARY"}));
+        assert_eq!(rig.open(CALL, json!({"servInfStatus": "PRELIMINARY"})), call);
         assert!(rig.told().is_empty());
         rig.send("PATCH", &call, json!({"ascReqData": last_word})).is(200);
         assert_eq!(remotes(&rig, &session), ["203.0.113.50"].into());

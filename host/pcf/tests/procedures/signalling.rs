@@ -3,7 +3,7 @@
 use arpeggio_testkit::bodies::*;
 use serde_json::json;
 
-use super::rig::{ALL_FEATURES, Rig};
+use super::rig::{ALL_FEATURES, Rig, events};
 
 fn default_flow(five_qi: u8) -> serde_json::Value {
     let arp = json!({"priorityLevel": 3, "preemptCap": "NOT_PREEMPT", "preemptVuln": "NOT_PREEMPTABLE"});
@@ -68,4 +68,23 @@ fn a_registration_with_a_pcscf_that_is_no_destination_gets_its_rule() {
         rig.open(SOS_REGISTRATION, json!({}));
         assert_eq!(ids(&rig.policy(&session)).len(), rules, "{destination}");
     }
+}
+
+#[test]
+fn an_emergency_call_that_raises_the_default_flow_does_not_remove_the_rule_for_sip() {
+    let mut rig = Rig::new();
+    let session = rig.open(IMS, json!({"subsDefQos": {"arp": {"priorityLevel": 12}}}));
+    rig.open(REGISTRATION, json!({}));
+    let for_sip = ids(&rig.policy(&session)).remove(0);
+    rig.open(CALL, json!({"servUrn": "sos"}));
+    rig.wait(5);
+    assert!(rig.smf[&session].flows.contains_key(&for_sip));
+}
+
+#[test]
+fn a_registration_that_subscribes_to_its_resources_gets_a_rule_to_report_on() {
+    let mut rig = Rig::new().standard();
+    rig.open(IMS, json!({"notificationUri": "http://127.0.0.1:7790/smf"}));
+    rig.open(REGISTRATION, json!({"evSubsc": events(&["SUCCESSFUL_RESOURCES_ALLOCATION"])}));
+    assert_eq!(rig.told()[0]["lastReqRuleData"][0]["reqData"], json!(["SUCC_RES_ALLO"]));
 }

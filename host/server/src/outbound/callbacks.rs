@@ -127,12 +127,14 @@ impl Courier {
         if let Ok(Answer { moved_to: Some(uri), .. }) | Err(NoAnswer { moved_to: Some(uri), .. }) = &answer {
             callback.redirected(uri);
         }
+        if let Ok(Answer { location: Some(location), .. }) = &answer
+            && is_for_bsf
+        {
+            callback.names_binding(location);
+        }
         let delivery = match &answer {
             Ok(Answer { status: status @ 300.., retry_after: Some(seconds), .. }) => {
                 Delivery::Postponed(*status, *seconds)
-            }
-            Ok(Answer { status, location, .. }) if is_for_bsf => {
-                Delivery::Answered(*status, location.as_deref().unwrap_or_default().as_bytes())
             }
             Ok(Answer { status, body, .. }) => Delivery::Answered(*status, body),
             Err(NoAnswer { may_have_arrived: true, .. }) => Delivery::Failed,

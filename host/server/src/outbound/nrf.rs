@@ -77,12 +77,17 @@ impl Registration {
     /// NFRegister (TS 29.510 5.2.2.2). If the NRF refuses the profile, it is sent one without
     /// `plmnList`, for which it assumes its own PLMNs (6.1.6.2.2).
     async fn register(&mut self) -> Result<(), NrfError> {
-        let Err(refusal) = self.send(Method::PUT, JSON, self.profile.to_string()).await else {
+        let mut answer = self.send(Method::PUT, JSON, self.profile.to_string()).await;
+        // A 500 may be a passing fault, or this NRF's way to refuse a profile.
+        if let Err(NrfError::Refused { status: 500, .. }) = answer {
+            answer = self.send(Method::PUT, JSON, self.profile.to_string()).await;
+        }
+        let Err(refusal) = answer else {
             self.problems.set("nrf", None);
             return Ok(());
         };
         // No cause is defined for a PLMN that is not served, so any lasting refusal may mean that.
-        let is_lasting = matches!(refusal, NrfError::Refused { status: 400..=407 | 409..=428, .. });
+        let is_lasting = matches!(refusal, NrfError::Refused { status: 400..=407 | 409..=428 | 500, .. });
         let mut profile = self.profile.clone();
         let plmns = profile.as_object_mut().and_then(|members| members.remove("plmnList"));
         if !is_lasting || plmns.is_none() {

@@ -38,6 +38,12 @@ fn a_table_on_the_cell_has_it_reported_and_decides_on_the_present_one() {
     pcf.open(CALL, json!({}));
     assert_eq!(level(&pcf.get(&session).body["policy"]), 4);
 
+    // On another radio the UE is in that cell no longer.
+    pcf.update(&session, json!({"ratType": "EUTRA"})).is(200);
+    pcf.open(CALL, json!({"afAppId": "second"}));
+    let policy = pcf.get(&session).body["policy"].take();
+    assert_eq!(policy["qosDecs"][&ids(&policy)[1]]["arp"]["priorityLevel"], 9);
+
     pcf.policy(&["load", &pcf.scratch.path("area")]).exits(0);
     eventually(|| !is_armed(&pcf, &session));
 }

@@ -159,9 +159,13 @@ fn a_308_is_remembered_through_a_restart_and_a_307_is_not() {
 #[test]
 fn a_binding_that_free5gcs_bsf_has_already_is_looked_up_and_later_deleted() {
     let bsf = Mock::start();
-    bsf.answer(|request| match &*request.method {
-        "POST" => (403, json!({"cause": "EXISTING_BINDING_INFO_FOUND"})),
-        "GET" => (200, json!({"bindingId": "7"})),
+    let mut found = json!({"bindingId": "7"});
+    bsf.answer(move |request| match &*request.method {
+        "POST" => {
+            found["pcfIpEndPoints"] = request.body["pcfIpEndPoints"].clone();
+            (403, json!({"cause": "EXISTING_BINDING_INFO_FOUND"}))
+        }
+        "GET" => (200, found.clone()),
         _ => (204, Value::Null),
     });
     let pcf = Pcf::start(&format!("[bsf]\nuri = '{}'", bsf.uri));

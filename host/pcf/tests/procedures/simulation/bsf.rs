@@ -26,14 +26,15 @@ impl Bsf {
 }
 
 impl World<'_> {
-    pub(super) fn ask_bsf(&mut self, callback: &Callback) -> End {
+    pub(super) fn ask_bsf(&mut self, callback: &mut Callback) -> End {
         if callback.method() == "POST" {
             self.history.check_schema("PcfBinding", &serde_json::from_slice(&callback.body).unwrap());
         }
         let bsf = self.bsf.as_mut().unwrap();
         let end = bsf.link.carry(|| {
-            let (status, location) = bsf.model.answer(callback.method(), &callback.uri, &callback.body);
-            End::Answered(status, location)
+            let answer = bsf.model.answer(callback.method(), &callback.uri, &callback.body);
+            callback.names_binding(&answer.location);
+            End::Answered(answer.status, answer.body)
         });
         if bsf.model.dialect == Dialect::Conforming && bsf.link == Link::LosesAnswers {
             bsf.may_have_orphans = true;

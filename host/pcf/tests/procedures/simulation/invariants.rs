@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::{
     node::Response,
     pcscf::{Call, PCSCF, VIDEO_PORT, call_of},
-    smf::cell_in,
+    smf::{PduSession, cell_in},
     world::World,
 };
 
@@ -129,6 +129,11 @@ impl World<'_> {
             self.calls[number].awaits_location = true;
         }
         let Some(cell) = cell_in(&known["ueLoc"]) else { return };
+        // The PCF may not know yet that an earlier session of the caller's with this address is gone.
+        let is_earlier = |other: &&PduSession| !other.is_live() && other.ipv4 == session.ipv4;
+        if self.sessions.iter().filter(is_earlier).any(|other| other.subscriber == session.subscriber) {
+            return;
+        }
         if cell < session.location.given {
             self.breach(Invariant::Fresh, "an answer has an older cell than the PCF was given");
         } else if cell == session.location.given && session.location.is_outdated {
@@ -212,7 +217,9 @@ impl World<'_> {
             let call = &self.calls[index];
             let own: Vec<&Flow> = flows.values().filter(|flow| is_for(flow, index)).collect();
             if call.session != number {
-                if call.is_singled_out && !own.is_empty() {
+                // An emergency call may move if its session ends before the SMF has confirmed it.
+                let may_have_moved = call.is_emergency && !self.sessions[call.session].is_live();
+                if call.is_singled_out && !own.is_empty() && !may_have_moved {
                     breaches.push((Invariant::OwnSession, "a call's rule went to another session"));
                 }
                 continue;
@@ -267,6 +274,11 @@ impl World<'_> {
         let follows_cell = session.is_armed("SCELL_CH");
         let is_confined = self.confines && session.is_emergency();
 
+        // Open5GS does not raise the default flow of a session that is up.
+        let has_emergency =
+            self.calls.iter().any(|it| it.is_up && it.is_emergency && it.address == session.ipv4);
+        let is_raised = has_emergency && !session.is_emergency();
+
         let default_flow = default_arp(policy);
         let has_default_5qi_5 = policy["sessRules"]["session"]["authDefQos"]["5qi"] == 5;
         let rules = policy["qosDecs"].as_object().into_iter().flat_map(|all| all.values());
@@ -277,7 +289,7 @@ impl World<'_> {
                 || arp["preemptCap"] == "NOT_PREEMPT" && default_flow["preemptCap"] != "NOT_PREEMPT";
             if is_worse {
                 self.breach(Invariant::NotCut, "signalling is worse off than on the default flow");
-            } else if is_open5gs && has_default_5qi_5 && arp == default_flow && !is_confined {
+            } else if is_open5gs && has_default_5qi_5 && arp == default_flow && !is_confined && !is_raised {
                 self.breach(Invariant::LastWord, "signalling takes a place at Open5GS for nothing");
             }
         }

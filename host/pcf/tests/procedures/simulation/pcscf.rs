@@ -33,7 +33,7 @@ pub(super) struct Call {
     pub(super) is_up: bool,
     pub(super) has_lost_its_address: bool,
     path: String,
-    address: String,
+    pub(super) address: String,
 
     /// The far end's RTP port in each dialogue, as last acknowledged. It is empty before the first SDP.
     pub(super) ports: BTreeSet<u16>,

@@ -230,7 +230,7 @@ impl<'a> World<'a> {
         self.bsf_answers_are_lost();
         for (time, event) in std::mem::take(&mut self.agenda) {
             match event {
-                Event::Arrives { callback, .. } if self.random.bool() => drop(self.arrive(&callback)),
+                Event::Arrives { mut callback, .. } if self.random.bool() => drop(self.arrive(&mut callback)),
                 Event::Arrives { .. } | Event::Returns { .. } => {}
                 event => drop(self.agenda.insert(time, event)),
             }
@@ -273,8 +273,8 @@ impl<'a> World<'a> {
 
     fn happen(&mut self, event: Event) {
         match event {
-            Event::Arrives { callback, updates_before } => {
-                let outcome = self.arrive(&callback);
+            Event::Arrives { mut callback, updates_before } => {
+                let outcome = self.arrive(&mut callback);
                 let latency = self.latency();
                 self.plan(latency, Event::Returns { callback, updates_before, outcome });
             }
@@ -298,7 +298,7 @@ impl<'a> World<'a> {
         }
     }
 
-    fn arrive(&mut self, callback: &Callback) -> Outcome {
+    fn arrive(&mut self, callback: &mut Callback) -> Outcome {
         match callback.peer {
             Peer::Smf => self.notify_smf(callback),
             Peer::Bsf => self.ask_bsf(callback).into(),
