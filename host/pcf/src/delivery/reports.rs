@@ -259,11 +259,12 @@ impl Association {
             || self.apps.iter().any(|app| app.raise.is_some());
         let rule = self.rules.iter_mut().find(|rule| rule.number == number)?;
         // A signalling rule is held as it was raised, and kept as it was granted.
-        let is_raised =
-            standing.spec.follows_default_flow || is_raised && is_signalling(standing.spec.five_qi);
+        let is_raised = is_raised && is_signalling(standing.spec.five_qi);
         let granted = is_raised.then_some(rule.spec.arp);
         *rule = Rule { in_doubt: is_late, ..standing };
         rule.spec.arp = granted.unwrap_or(rule.spec.arp);
+        // The SMF may have refused to have it follow the default flow. The next patch tries again.
+        rule.spec.follows_default_flow = false;
         let number = rule.number;
         let settled = self.wanted().rules.into_iter().find(|rule| rule.number == number)?;
         let held = self.outbox.smf.pending.as_mut()?.find_mut(number)?;

@@ -56,7 +56,7 @@ pub(crate) struct Spec {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) is_sip: bool,
     /// It is for signalling, so it ranks no lower than the default flow, and is not sent where that flow
-    /// does as well. Release 2 sent each such rule, so those that it has stored lack this.
+    /// does as well. A rule lacks this if release 2 has stored it, or the SMF has refused a change to it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) follows_default_flow: bool,
     /// It carries an emergency call's voice or text.

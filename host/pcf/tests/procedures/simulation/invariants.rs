@@ -82,6 +82,13 @@ fn ports<'a>(flows: impl Iterator<Item = &'a &'a Flow>) -> BTreeSet<u16> {
     filters.filter_map(|filter| filter.split(' ').nth(6)?.parse().ok()).collect()
 }
 
+/// Those of the voice, without its RTCP.
+fn rtp_ports(flows: &[&Flow]) -> BTreeSet<u16> {
+    let mut ports = ports(flows.iter().filter(|flow| flow.qos["5qi"] == 1));
+    ports.retain(|port| port % 2 == 0);
+    ports
+}
+
 /// The checks of each message, as it arrives.
 impl World<'_> {
     pub(super) fn breach(&mut self, invariant: Invariant, how: &str) {
@@ -190,14 +197,14 @@ impl World<'_> {
     }
 
     /// The PCF has had the SMF's report that this rule has failed. That is news only if the call still
-    /// has such a stream, and only an answered call's voice is sure to be wanted.
+    /// has that stream, and only an answered call's voice is sure to be wanted.
     pub(super) fn failure_is_known(&mut self, rule: &Value, qos: &Value) {
         let Some(call) = call_of(&rule.to_string()).map(|call| &mut self.calls[call]) else { return };
         let is_rtp = rule["flowInfos"].as_array().unwrap().iter().any(|info| {
             let filter = info["flowDescription"].as_str().unwrap();
             call.ports.iter().any(|port| filter.contains(&format!("/32 {port} ")))
         });
-        call.awaits_failure |= qos["5qi"] == 1 && is_rtp && !call.is_on_hold;
+        call.awaits_failure |= qos["5qi"] == 1 && is_rtp && !call.is_on_hold && !call.has_dropped_media;
     }
 
     /// Checks a session's rules, after each change to them.
@@ -225,7 +232,7 @@ impl World<'_> {
                 continue;
             }
             let is_live_emergency = call.is_up && call.is_emergency && self.is_in_our_hands(call);
-            let has_voice = own.iter().any(|flow| flow.qos["5qi"] == 1);
+            let has_voice = !rtp_ports(&own).is_empty();
             let has_sip = call.is_registration && is_confined && !own.is_empty();
             if is_live_emergency && call.has_had_voice && !has_voice {
                 breaches.push((Invariant::NotCut, "an emergency call lost its voice rule"));
@@ -271,6 +278,7 @@ impl World<'_> {
         let (session, policy) = (&self.sessions[number], &answer.body["policy"]);
         let is_open5gs = session.policy.make == Make::Open5gs;
         let difference = session.policy.difference(policy);
+        let has_refused = session.has_refused;
         let follows_cell = session.is_armed("SCELL_CH");
         let is_confined = self.confines && session.is_emergency();
 
@@ -287,7 +295,7 @@ impl World<'_> {
             let is_worse = arp["priorityLevel"].as_u64() > default_flow["priorityLevel"].as_u64()
                 || arp["preemptVuln"] == "PREEMPTABLE" && default_flow["preemptVuln"] != "PREEMPTABLE"
                 || arp["preemptCap"] == "NOT_PREEMPT" && default_flow["preemptCap"] != "NOT_PREEMPT";
-            if is_worse {
+            if is_worse && !has_refused {
                 self.breach(Invariant::NotCut, "signalling is worse off than on the default flow");
             } else if is_open5gs && has_default_5qi_5 && arp == default_flow && !is_confined && !is_raised {
                 self.breach(Invariant::LastWord, "signalling takes a place at Open5GS for nothing");
@@ -327,8 +335,7 @@ impl World<'_> {
 
         let session = &self.sessions[call.session].policy;
         let flows: Vec<&Flow> = session.flows.values().filter(|flow| is_for(flow, number)).collect();
-        let mut voice = ports(flows.iter().filter(|flow| flow.qos["5qi"] == 1));
-        voice.retain(|port| port % 2 == 0);
+        let voice = rtp_ports(&flows);
         let mut wanted = call.ports.clone();
         if call.is_emergency {
             // An emergency does not wait for the answer to its offer.

@@ -41,6 +41,7 @@ pub(super) struct Call {
     pub(super) offered: Option<u16>,
     pub(super) has_video: bool,
     pub(super) is_on_hold: bool,
+    pub(super) has_dropped_media: bool,
     has_text: bool,
     is_forked: bool,
 
@@ -270,6 +271,7 @@ impl World<'_> {
             }
             10 if !call.is_emergency && is_settled => {
                 call.ports.clear();
+                call.has_dropped_media = true;
                 call.has_video = false;
                 call.has_text = false;
                 call.is_on_hold = false;
