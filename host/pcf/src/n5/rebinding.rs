@@ -40,7 +40,7 @@ impl<D: Decide> Pcf<D> {
             let (is_wanted, more) = self.change(ended, round, let_go, |_| true);
             effects.extend(more);
             // Its application function has deleted it while it was being moved.
-            if let Some(home) = home.filter(|_| !is_wanted) {
+            if !is_wanted && let Some(home) = home {
                 effects.extend(self.change(&home, round, |it| it.remove_app(app.id), |()| true).1);
             }
         }

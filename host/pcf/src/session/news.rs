@@ -145,7 +145,9 @@ impl Association {
                     news.reports_on(row, app),
                 );
             }
-            if let Some(unsupported) = news.unsupported.filter(|_| app.location_request.is_some()) {
+            if let Some(unsupported) = news.unsupported
+                && app.location_request.is_some()
+            {
                 let has_no_location =
                     unsupported.covers(Event::Location) && app.interest.wanted.has(Event::Location);
                 for row in app.interest.wanted.rows().filter(|row| row.sign == Sign::Report) {

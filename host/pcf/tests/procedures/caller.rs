@@ -24,7 +24,7 @@ fn with(mut members: Value, more: &Value) -> Value {
 }
 
 fn cell_of(supi: &str) -> &str {
-    &supi[supi.len() - 9..]
+    supi.split_at(supi.len() - 9).1
 }
 
 /// Makes an emergency call that says only this of its caller, and returns the answer.

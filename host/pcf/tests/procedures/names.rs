@@ -197,8 +197,12 @@ fn text_of(literal: &str) -> Option<&str> {
 
 fn camel_case(field: &str) -> String {
     let mut words = field.split('_');
-    let first = words.next().unwrap().to_owned();
-    words.fold(first, |name, word| name + &word[..1].to_uppercase() + &word[1..])
+    let mut name = words.next().unwrap().to_owned();
+    for word in words {
+        let (initial, rest) = word.split_at(1);
+        name += &(initial.to_uppercase() + rest);
+    }
+    name
 }
 
 fn files_in(folder: &Path) -> Vec<PathBuf> {

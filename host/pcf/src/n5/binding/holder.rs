@@ -38,7 +38,7 @@ impl Holder {
             entry: entry.clone(),
             id: association.id,
             session: association.session.clone(),
-            domain: addresses.domain.clone().filter(|_| address.is_ipv4()),
+            domain: if address.is_ipv4() { addresses.domain.clone() } else { None },
             smf: association.notification_uri.split('/').take(3).collect(),
             prefix_length: reported.or(addresses.covering(address))?.prefix_len(),
             has_only_link: address.is_ipv6()

@@ -192,7 +192,7 @@ impl World<'_> {
                 report["accessType"] = "3GPP_ACCESS".into();
                 report["ratType"] = "NR".into();
                 "AC_TY_CH"
-            } else if cell % CELLS_IN_AREA == 0 {
+            } else if cell.is_multiple_of(CELLS_IN_AREA) {
                 "SAREA_CH"
             } else {
                 "SCELL_CH"
