@@ -81,8 +81,9 @@ impl<D: Decide> Pcf<D> {
     fn decide_again(&self, association: &mut Association, arrival: Arrival) -> bool {
         let before = association.wanted();
         let carries_emergency = association.class() == Class::Emergency;
-        let envelope = Envelope { arrival, emergency: carries_emergency, ..Envelope::default() };
-        association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
+        let request_context =
+            RequestContext { arrival, emergency: carries_emergency, ..RequestContext::default() };
+        association.outbox.smf.raise_priority(request_context.callback_priority(association.priority));
 
         match sound(self.decider.session(&association.session, at_priority(arrival, association.priority))) {
             Some(Ok(arp)) => association.granted = arp,
@@ -94,16 +95,16 @@ impl<D: Decide> Pcf<D> {
         }
         association.confine(&self.config.destinations);
         for id in association.apps.iter().map(|app| app.id).collect::<Vec<_>>() {
-            self.decide_service_again(association, id, &envelope);
+            self.decide_service_again(association, id, &request_context);
         }
         self.decide_ue_rules_again(association, arrival);
         association.wanted() != before
     }
 
-    fn decide_service_again(&self, association: &mut Association, id: u64, envelope: &Envelope) {
+    fn decide_service_again(&self, association: &mut Association, id: u64, request_context: &RequestContext) {
         let Association { apps, rules, session, outbox, .. } = association;
         let Some(app) = apps.iter_mut().find(|app| app.id == id) else { return };
-        let (data, mut arrival) = (app.read(), at_priority(envelope.arrival, app.priority));
+        let (data, mut arrival) = (app.read(), at_priority(request_context.arrival, app.priority));
         arrival.since_emergency_call = app.since_emergency_call;
         let service = self.network.service(session, &data);
         match sound(self.decider.service(session, &service, arrival)) {
@@ -122,7 +123,7 @@ impl<D: Decide> Pcf<D> {
             Some(Err(_)) if app.class != Class::Emergency => {
                 let was_raising = app.raise.take().is_some();
                 if rules.extract_if(.., |rule| rule.spec.owner.is_app(id)).count() > 0 || was_raising {
-                    outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
+                    outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", request_context);
                 }
             }
             _ => {}

@@ -6,14 +6,14 @@
 //!
 //! This serves `arpeggio serve`, and may change in any release.
 
-mod clues;
 mod format1;
 mod keep;
+mod lookup_keys;
 mod merge;
 
 pub use self::{
-    clues::{Clue, Summary},
     keep::Record,
+    lookup_keys::{LookupKey, Summary},
 };
 pub use crate::{
     delivery::Pace,

@@ -1,7 +1,7 @@
 //! From a message to its procedure.
 
 mod carry_out;
-mod glance;
+mod preclassify;
 mod read;
 
 pub(crate) use self::read::Action;

@@ -6,13 +6,13 @@ mod association;
 mod bsf;
 mod changes;
 mod default;
-mod envelope;
 mod events;
 mod key;
-mod lane;
 mod news;
 mod patching;
+mod request_context;
 mod rule;
+mod send_queue;
 mod to_af;
 mod to_smf;
 
@@ -24,15 +24,15 @@ pub(crate) use self::{
     bsf::{BsfBinding, Registration, SoleBinding},
     changes::{Changes, DefaultFlow, Wanted},
     default::is_default,
-    envelope::{Class, Envelope, REPEAT_SECONDS},
-    events::{Event, Events, Interest},
+    events::{Event, EventSubscription, Events},
     key::{Fingerprint, Key, SmfRun, fingerprint, owner_of, owners_of},
-    lane::{Lane, Turn, honoured, pause},
     news::{News, Unsupported, charging_id, is_of_session},
+    request_context::{Class, REPEAT_SECONDS, RequestContext},
     rule::{
         BEST_EFFORT_5QI, IMS_SIGNALLING_5QI, MAX_FILTERS, MAX_RULES, MISSION_CRITICAL_SIGNALLING_5QI, Owner,
         Rule, Spec, is_guaranteed, is_signalling, is_voice, is_within_limits,
     },
-    to_af::{BSF, Notice, ToAf, above, below},
+    send_queue::{SendQueue, Turn, honoured, pause},
+    to_af::{AfNotification, BSF, ToAf, above, below},
     to_smf::{Footprint, Held, Pending, State, Step, ToSmf},
 };

@@ -32,10 +32,10 @@ pub struct Pcf<D = Engine> {
     pub(crate) walk: Mutex<Walk>,
 }
 
-/// Gives out ids that a store has reserved, if it can one whose last byte is the group asked for.
+/// Gives out ids that a store has reserved, if it can one whose last byte is the partition asked for.
 pub trait Ids: Debug + Send + Sync {
     /// `None` if it has none left.
-    fn take(&self, group: u8) -> Option<u64>;
+    fn take(&self, partition: u8) -> Option<u64>;
 }
 
 /// How far the walk has come.
@@ -173,8 +173,8 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// Positive and decimal: Kamailio tests an id with `> 0`.
-    pub(crate) fn new_id(&self, group: u8) -> u64 {
-        let reserved = self.reserved_ids.as_ref().and_then(|ids| ids.take(group));
+    pub(crate) fn new_id(&self, partition: u8) -> u64 {
+        let reserved = self.reserved_ids.as_ref().and_then(|ids| ids.take(partition));
         reserved.unwrap_or_else(|| self.next_id.fetch_add(1, Relaxed))
     }
 }

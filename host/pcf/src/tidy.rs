@@ -59,7 +59,7 @@ impl<D: Decide> Pcf<D> {
             }
             let is_live = association.ended.is_none();
             match association.outbox.smf.silent_since() {
-                Some(since) if now.saturating_sub(since) > GONE => association.end(&Envelope::at(now)),
+                Some(since) if now.saturating_sub(since) > GONE => association.end(&RequestContext::at(now)),
                 None if is_live && self.is_stale(association.heard, association.smf_run, now) => {
                     association.smf_run = self.later_run(association.smf_run).or(association.smf_run);
                     association.question(round);

@@ -10,7 +10,7 @@ mod relay;
 mod upstream;
 
 pub(crate) use self::{
-    callbacks::Courier,
+    callbacks::Notifier,
     client::{Client, PRIORITY},
     nrf::Registration,
     relay::{Inbound, NrfRelay, RemoteClients},

@@ -35,7 +35,7 @@ use crate::{
     config,
     outbound::{Client, Inbound, NrfRelay, RemoteClients},
     sbi::response,
-    telemetry::Pulse,
+    telemetry::Watchdog,
     tls::{self, Tls},
 };
 
@@ -121,10 +121,10 @@ impl RelayServer {
             }
         };
         let feed_watchdog = async {
-            let pulse = Pulse::new();
+            let watchdog = Watchdog::new();
             loop {
-                pulse.beat();
-                sleep(Pulse::INTERVAL).await;
+                watchdog.beat();
+                sleep(Watchdog::INTERVAL).await;
             }
         };
         tokio::select! {

@@ -17,11 +17,11 @@ use crate::{
     common::{Listener, Problems, Watch, random},
     control::{Control, Deployment, First, Reapplier, Socket},
     deciding::Observed,
-    outbound::{Client, Courier, NrfRelay, Registration, RemoteClients, Upstream},
-    pages::Pages,
+    health_server::HealthServer,
+    outbound::{Client, Notifier, NrfRelay, Registration, RemoteClients, Upstream},
     sbi::{Front, Service},
     state::State,
-    telemetry::{DecisionLog, Metrics, Pulse},
+    telemetry::{DecisionLog, Metrics, Watchdog},
     tls::{self, Tls},
 };
 
@@ -45,9 +45,9 @@ pub struct Server {
     nf_instance: Uuid,
     front: Arc<Front>,
     client: Arc<Client>,
-    courier: Arc<Courier>,
+    notifier: Arc<Notifier>,
     control: Arc<Control>,
-    pages: Arc<Pages>,
+    health: Arc<HealthServer>,
     sbi: Listener,
     metrics_address: Option<SocketAddr>,
     admin: Option<Socket>,
@@ -89,14 +89,14 @@ impl Server {
             tls.clone(),
             Duration::from_millis(config.sbi.callback_timeout_ms.get().into()),
         ));
-        let courier = Arc::new(Courier::new(
+        let notifier = Arc::new(Notifier::new(
             state.clone(),
             client.clone(),
             config.pcf.callback_hosts.clone(),
             metrics.clone(),
         ));
         let deployment = Arc::new(Deployment::new(first, state.clone(), metrics.clone(), &config));
-        let reapplier = Reapplier::new(state.clone(), courier.clone(), config.sbi.reapply_per_s);
+        let reapplier = Reapplier::new(state.clone(), notifier.clone(), config.sbi.reapply_per_s);
         let nf_instance = config.nrf.instance_id.unwrap_or_else(Uuid::new_v4);
         let relay = if config.upstream.relay_nrf {
             NrfRelay::new(&config, Some(nf_instance), RemoteClients::Any, client.clone())
@@ -106,7 +106,7 @@ impl Server {
         let front = Arc::new(Front {
             service: Arc::new(Service::new(
                 state.clone(),
-                courier.clone(),
+                notifier.clone(),
                 Upstream::new(&config, client.clone(), problems.clone(), metrics.clone()),
                 config.sbi.max_pending,
             )),
@@ -129,22 +129,22 @@ impl Server {
         let _ = timeout(HEAD_START, state.until_read()).await;
         deployment.start().await;
         let control = Arc::new(Control { deployment, reapplier, problems: problems.clone() });
-        let pages = Arc::new(Pages {
+        let health = Arc::new(HealthServer {
             state,
             metrics,
             problems,
-            pulse: Pulse::new().into(),
+            watchdog: Watchdog::new().into(),
             stopping: Default::default(),
         });
-        let metrics_address = config.metrics.listen.and_then(|address| start_pages(&pages, address));
+        let metrics_address = config.metrics.listen.and_then(|address| start_health_server(&health, address));
         Ok(Self {
             config,
             nf_instance,
             front,
             client,
-            courier,
+            notifier,
             control,
-            pages,
+            health,
             sbi,
             metrics_address,
             admin,
@@ -170,34 +170,34 @@ impl Server {
             nf_instance,
             front,
             client,
-            courier,
+            notifier,
             control,
-            pages,
+            health,
             sbi,
             mut admin,
             certificates,
             signals,
             ..
         } = self;
-        let (Pages { state, problems, pulse, stopping, .. }, address) = (&*pages, sbi.address);
+        let (HealthServer { state, problems, watchdog, stopping, .. }, address) = (&*health, sbi.address);
         let [mut terminate, mut interrupt, hangup] = signals;
         config.warnings().for_each(|warning| warn!("{warning}"));
         front.tls.load().check_dates().unwrap_or_else(|error| warn!("{error}"));
         info!(%address, policy = %state.pcf.decider().engine.active().info(), "serving");
 
-        front.connections.spawn(front.clone().serve(sbi, pulse.clone()));
+        front.connections.spawn(front.clone().serve(sbi, watchdog.clone()));
         tokio::spawn(front.service.clone().repeat_deletes());
         tokio::spawn(tls::renew(front.tls.clone(), config.tls.clone(), certificates, problems.clone()));
         tokio::spawn(control.clone().watch_files(hangup));
         tokio::spawn(control.clone().follow_cell());
         tokio::spawn(control.deployment.clone().follow());
         tokio::spawn(control.deployment.clone().enforce_probation());
-        tokio::spawn(front.closing.clone().run_until_cancelled_owned(courier.clone().keep_time()));
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(courier.sweep()));
+        tokio::spawn(front.closing.clone().run_until_cancelled_owned(notifier.clone().keep_time()));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(notifier.sweep()));
         if let Some(address) = config.metrics.listen.filter(|_| self.metrics_address.is_none()) {
-            let pages = pages.clone();
+            let health = health.clone();
             tokio::spawn(async move {
-                while start_pages(&pages, address).is_none() {
+                while start_health_server(&health, address).is_none() {
                     sleep(REBIND).await;
                 }
             });
@@ -226,8 +226,8 @@ impl Server {
     }
 }
 
-fn start_pages(pages: &Arc<Pages>, address: SocketAddr) -> Option<SocketAddr> {
-    tolerate(&pages.problems, METRICS, pages.start(address).map_err(StartError::listen(METRICS, address)))
+fn start_health_server(health: &Arc<HealthServer>, address: SocketAddr) -> Option<SocketAddr> {
+    tolerate(&health.problems, METRICS, health.start(address).map_err(StartError::listen(METRICS, address)))
 }
 
 /// For a socket that no call needs.

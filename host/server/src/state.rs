@@ -4,15 +4,15 @@
 //! the change. With a file, memory holds everything. With Redis it is a cache.
 
 mod file;
+mod global_records;
 mod ids;
-mod named;
 mod parts;
 mod sessions;
 mod shared;
 
 pub(crate) use self::{
-    named::Named,
-    parts::Patience,
-    sessions::{Fate, Need, State},
+    global_records::GlobalRecords,
+    parts::Deadline,
+    sessions::{CommitOutcome, Durability, State},
     shared::{Fetched, Walk},
 };

@@ -2,10 +2,10 @@
 
 mod decision_log;
 mod metrics;
-mod pulse;
+mod watchdog;
 
 pub(crate) use self::{
     decision_log::{Decided, DecisionLog},
     metrics::{Gauges, Metrics},
-    pulse::Pulse,
+    watchdog::Watchdog,
 };

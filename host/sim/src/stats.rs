@@ -68,7 +68,7 @@ pub(crate) struct Slice {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Fate {
+pub(crate) enum CallOutcome {
     /// After this long.
     Connected(Time),
     Blocked,
@@ -137,28 +137,28 @@ impl Results {
         self.traffic.iter_mut().find(|row| row.kind == kind)
     }
 
-    pub(crate) fn count(&mut self, kind: Kind, fate: Fate, now: Time) {
+    pub(crate) fn count(&mut self, kind: Kind, outcome: CallOutcome, now: Time) {
         let index = usize::try_from(now / self.slice).unwrap_or(usize::MAX);
         let Some(row) = self.row(kind) else { return };
-        row.attempts += u64::from(fate != Fate::Preempted);
-        match fate {
-            Fate::Connected(setup) => {
+        row.attempts += u64::from(outcome != CallOutcome::Preempted);
+        match outcome {
+            CallOutcome::Connected(setup) => {
                 row.connected += 1;
                 row.mean_setup_s += (in_seconds(setup) - row.mean_setup_s) / row.connected as f64;
                 row.max_setup_s = row.max_setup_s.max(in_seconds(setup));
             }
-            Fate::Blocked => row.blocked += 1,
-            Fate::Rejected => row.rejected += 1,
-            Fate::Failed(why) => {
+            CallOutcome::Blocked => row.blocked += 1,
+            CallOutcome::Rejected => row.rejected += 1,
+            CallOutcome::Failed(why) => {
                 row.failed += 1;
                 *row.failures.entry(why).or_default() += 1;
             }
-            Fate::Preempted => row.preempted += 1,
+            CallOutcome::Preempted => row.preempted += 1,
         }
         if let Some(slice) = row.slices.get_mut(index) {
-            *match fate {
-                Fate::Connected(_) => &mut slice.connected,
-                Fate::Preempted => &mut slice.preempted,
+            *match outcome {
+                CallOutcome::Connected(_) => &mut slice.connected,
+                CallOutcome::Preempted => &mut slice.preempted,
                 _ => &mut slice.refused,
             } += 1;
         }

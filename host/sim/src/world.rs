@@ -186,8 +186,8 @@ impl World<'_> {
     fn step(&mut self, id: u64, step: Step) {
         let Some(call) = self.calls.get(&id) else {
             if let Step::PsapCallback = step {
-                let fate = crate::stats::Fate::Failed("the inactivity timer had ended the session");
-                self.results.count(Kind::PsapCallback, fate, self.now);
+                let outcome = crate::stats::CallOutcome::Failed("the inactivity timer had ended the session");
+                self.results.count(Kind::PsapCallback, outcome, self.now);
             }
             return;
         };

@@ -26,7 +26,7 @@ const FLOORS: [(&str, &str); 2] = [
     ),
     (
         "server",
-        "common config tls error telemetry deciding state outbound control sbi pages relay_server server",
+        "common config tls error telemetry deciding state outbound control sbi health_server relay_server server",
     ),
 ];
 

@@ -90,11 +90,11 @@ impl Association {
         let (meaning, none) = (delivery.meaning(), Changes::default());
         let sent = if let Step::Update(changes) = step { changes } else { &none };
         let (smf, emergency) = (&mut self.outbox.smf, callback.emergency);
-        if smf.lane.turn == Some(callback.turn) {
+        if smf.queue.turn == Some(callback.turn) {
             smf.rest(sent, round);
         }
         let Some(pending) = smf.pending.as_deref_mut() else { return false };
-        if smf.lane.turn != Some(callback.turn) {
+        if smf.queue.turn != Some(callback.turn) {
             // It was taken over or undone, and may have arrived after its successors.
             let may_have_arrived = matches!(meaning, Meaning::Accepted(_) | Meaning::Unknown);
             if may_have_arrived {
@@ -102,15 +102,16 @@ impl Association {
             }
             return may_have_arrived;
         }
-        (smf.lane.turn, pending.sent) = (None, None);
+        (smf.queue.turn, pending.sent) = (None, None);
         let may_have_forgotten = matches!(meaning, Meaning::NotFound | Meaning::BadRequest);
         pending.not_found = if may_have_forgotten { pending.not_found + 1 } else { 0 };
         let is_convincing = !emergency || pending.not_found >= CONVINCING;
 
-        let envelope = Envelope { priority: callback.priority, emergency, ..Envelope::at(round.seconds()) };
+        let request_context =
+            RequestContext { priority: callback.priority, emergency, ..RequestContext::at(round.seconds()) };
         let has_rules = sent.provided().chain(sent.withdrawn()).next().is_some();
         let refusals =
-            if has_rules { pending.refusals(sent) } else { smf.lane.retry.map_or(0, |it| it.tries) };
+            if has_rules { pending.refusals(sent) } else { smf.queue.retry.map_or(0, |it| it.tries) };
         // An emergency's rules are never given up on a doubt. Anything else gives way in the end.
         let persists = emergency && sent.provided().next().is_some() || refusals < CONVINCING;
         let mut asks_again = false;
@@ -140,24 +141,24 @@ impl Association {
         let smf = &mut self.outbox.smf;
         match meaning {
             // It will never delete the session, so we do.
-            Meaning::Forgotten | Meaning::NotFound => self.end(&envelope),
+            Meaning::Forgotten | Meaning::NotFound => self.end(&request_context),
             // Other steps need not wait, and one of them may free what this one lacks.
             Meaning::NotNow(reports) if has_rules => {
-                smf.lane.retry = None;
+                smf.queue.retry = None;
                 let pause = pause(callback.turn, refusals, emergency);
-                self.take_postponement(sent, &reports, pause, &envelope, round);
+                self.take_postponement(sent, &reports, pause, &request_context, round);
             }
             Meaning::NotNow(_) | Meaning::Unseen | Meaning::BadRequest => {
-                smf.lane.back_off(callback.turn, round.now, delivery.retry_after());
+                smf.queue.back_off(callback.turn, round.now, delivery.retry_after());
             }
             Meaning::Unknown => {
                 smf.doubt(sent, round);
-                smf.lane.back_off(callback.turn, round.now, delivery.retry_after());
+                smf.queue.back_off(callback.turn, round.now, delivery.retry_after());
             }
             Meaning::Accepted(reports) => {
                 self.smf_has_session(step);
                 self.heard = round.seconds();
-                self.take_reports(sent, (&reports, News::default()), &envelope, round);
+                self.take_reports(sent, (&reports, News::default()), &request_context, round);
             }
             Meaning::Refused(reports) | Meaning::Unexplained(reports) => {
                 if asks_again {
@@ -165,7 +166,7 @@ impl Association {
                 } else {
                     self.smf_has_session(step);
                 }
-                self.take_refusal(sent, &reports, &envelope, round);
+                self.take_refusal(sent, &reports, &request_context, round);
             }
         }
         if asks_again {

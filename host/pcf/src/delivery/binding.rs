@@ -35,9 +35,9 @@ impl Association {
         };
 
         let Outbox { af, bindings, .. } = &mut self.outbox;
-        let request = af.firsts().find(|notice| notice.app == BSF);
-        if let Some(notice) = request {
-            let is_idle = notice.lane.turn.is_none() && notice.method() == "POST";
+        let request = af.firsts().find(|notification| notification.app == BSF);
+        if let Some(notification) = request {
+            let is_idle = notification.queue.turn.is_none() && notification.method() == "POST";
             if !(is_idle && bindings.first().is_some_and(is_needless)) {
                 return;
             }
@@ -62,8 +62,8 @@ impl Association {
             Registration::Absent => binding.deleted_meanwhile.clear(),
             _ => {}
         }
-        if let Some(notice) = self.request_to_bsf(root, round) {
-            self.outbox.af.push(notice);
+        if let Some(notification) = self.request_to_bsf(root, round) {
+            self.outbox.af.push(notification);
         }
     }
 
@@ -79,30 +79,30 @@ impl Association {
     }
 
     /// The request that takes its first binding one step further.
-    fn request_to_bsf(&self, root: &str, round: &Round) -> Option<Notice> {
+    fn request_to_bsf(&self, root: &str, round: &Round) -> Option<AfNotification> {
         let (binding, class) = (self.outbox.bindings.first()?, self.class());
-        let mut notice = Notice {
+        let mut notification = AfNotification {
             app: BSF,
             uri: format!("{root}{BINDINGS}"),
             priority: class.priority(self.priority),
             emergency: class == Class::Emergency,
             since: round.seconds(),
-            ..Notice::default()
+            ..AfNotification::default()
         };
         match &binding.state {
             // TS 29.521 4.2.3.2
             Registration::Leaving(id) => {
-                notice.uri += &format!("/{id}");
-                notice.is_termination = true;
+                notification.uri += &format!("/{id}");
+                notification.is_termination = true;
             }
             // TS 29.521 4.2.4.2
             Registration::Conflicting => {
-                notice.uri += &format!("?{}", query_for(&self.pcf_binding(binding)?))
+                notification.uri += &format!("?{}", query_for(&self.pcf_binding(binding)?))
             }
             // TS 29.521 4.2.2.2
-            _ => notice.body = self.pcf_binding(binding)?.to_string(),
+            _ => notification.body = self.pcf_binding(binding)?.to_string(),
         }
-        Some(notice)
+        Some(notification)
     }
 
     /// Takes the outcome of a request about its first binding.

@@ -32,7 +32,7 @@ pub struct Callback {
     /// What it tells an SMF.
     pub(crate) step: Option<Box<Step>>,
     /// Shows that somebody still has it in hand.
-    pub(crate) _courier: Arc<()>,
+    pub(crate) _handle: Arc<()>,
 }
 
 /// Whom a callback is for.

@@ -14,11 +14,11 @@ impl Association {
         let (session, revision, class) = (self.id, self.revision, self.class());
         self.mind_bindings(round);
         self.mind_location_request();
-        let mut couriers = std::mem::take(&mut self.outbox.couriers);
-        couriers.retain(|(_, courier)| courier.strong_count() > 0);
+        let mut in_flight = std::mem::take(&mut self.outbox.in_flight);
+        in_flight.retain(|(_, handle)| handle.strong_count() > 0);
         let mut callback = |peer, uri, body, turn| {
-            let courier = Arc::new(());
-            couriers.push((turn, Arc::downgrade(&courier)));
+            let handle = Arc::new(());
+            in_flight.push((turn, Arc::downgrade(&handle)));
             Callback {
                 peer,
                 uri,
@@ -32,7 +32,7 @@ impl Association {
                 moved_to: None,
                 binding_id: None,
                 step: None,
-                _courier: courier,
+                _handle: handle,
             }
         };
 
@@ -45,19 +45,21 @@ impl Association {
                 ..callback(Peer::Smf, uri, body, turn)
             });
         }
-        for notice in self.outbox.af.firsts_mut() {
-            if let Some(turn) = round.start(&mut notice.lane, &notice.uri, notice.emergency) {
-                let peer = if notice.app == BSF { Peer::Bsf } else { Peer::Af };
+        for notification in self.outbox.af.firsts_mut() {
+            if let Some(turn) =
+                round.start(&mut notification.queue, &notification.uri, notification.emergency)
+            {
+                let peer = if notification.app == BSF { Peer::Bsf } else { Peer::Af };
                 callbacks.push(Callback {
-                    priority: notice.priority,
-                    emergency: notice.emergency,
-                    method: notice.method(),
-                    ..callback(peer, notice.uri.clone(), notice.body.clone().into(), turn)
+                    priority: notification.priority,
+                    emergency: notification.emergency,
+                    method: notification.method(),
+                    ..callback(peer, notification.uri.clone(), notification.body.clone().into(), turn)
                 });
             }
         }
-        couriers.shrink_to_fit();
-        self.outbox.couriers = couriers;
+        in_flight.shrink_to_fit();
+        self.outbox.in_flight = in_flight;
         callbacks
     }
 
@@ -89,28 +91,29 @@ impl Association {
         let smf = self
             .outbox
             .smf
-            .busy_lane()
-            .map(|lane| Duty::new(lane, &self.notification_uri, self.class() == Class::Emergency, 0));
-        let af = self.outbox.af.firsts().map(|it| Duty::new(&it.lane, &it.uri, it.emergency, it.app));
+            .busy_queue()
+            .map(|queue| Duty::new(queue, &self.notification_uri, self.class() == Class::Emergency, 0));
+        let af = self.outbox.af.firsts().map(|it| Duty::new(&it.queue, &it.uri, it.emergency, it.app));
         smf.into_iter().chain(af).collect()
     }
 
-    /// Whether a try has lost its courier, or a lane its replica.
+    /// Whether a try has lost its callback, or a send queue its replica.
     pub(crate) fn is_abandoned(&self, own: u64, is_live: impl Fn(u64) -> bool) -> bool {
-        let lanes = self.outbox.smf.busy_lane().into_iter().chain(self.outbox.af.firsts().map(|it| &it.lane));
-        lanes.into_iter().any(|lane| is_orphan(lane, &self.outbox.couriers, own, &is_live))
+        let queues =
+            self.outbox.smf.busy_queue().into_iter().chain(self.outbox.af.firsts().map(|it| &it.queue));
+        queues.into_iter().any(|queue| is_orphan(queue, &self.outbox.in_flight, own, &is_live))
     }
 
     /// Counts each try that nobody will report on as one without an answer.
     pub(crate) fn take_over(&mut self, round: &Round, is_live: impl Fn(u64) -> bool) {
-        let Outbox { smf, af, couriers, .. } = &mut self.outbox;
-        let is_orphan = |lane: &Lane| is_orphan(lane, couriers, round.replica, &is_live);
-        if smf.busy_lane().is_some_and(is_orphan) {
+        let Outbox { smf, af, in_flight, .. } = &mut self.outbox;
+        let is_orphan = |queue: &SendQueue| is_orphan(queue, in_flight, round.replica, &is_live);
+        if smf.busy_queue().is_some_and(is_orphan) {
             smf.give_up_try(round);
         }
         let mut has_lost_bsf_answer = false;
-        for notice in af.firsts_mut().filter(|notice| is_orphan(&notice.lane)) {
-            has_lost_bsf_answer |= notice.lane.turn.take().is_some() && notice.app == BSF;
+        for notification in af.firsts_mut().filter(|notification| is_orphan(&notification.queue)) {
+            has_lost_bsf_answer |= notification.queue.turn.take().is_some() && notification.app == BSF;
         }
         if has_lost_bsf_answer {
             self.doubt_registration();
@@ -118,8 +121,16 @@ impl Association {
     }
 }
 
-fn is_orphan(lane: &Lane, couriers: &[(Turn, Weak<()>)], own: u64, is_live: impl Fn(u64) -> bool) -> bool {
-    let is_in_hand =
-        |turn| couriers.iter().any(|(held, courier)| *held == turn && courier.strong_count() > 0);
-    if lane.keeper == own { lane.turn.is_some_and(|turn| !is_in_hand(turn)) } else { !is_live(lane.keeper) }
+fn is_orphan(
+    queue: &SendQueue,
+    in_flight: &[(Turn, Weak<()>)],
+    own: u64,
+    is_live: impl Fn(u64) -> bool,
+) -> bool {
+    let is_in_hand = |turn| in_flight.iter().any(|(held, handle)| *held == turn && handle.strong_count() > 0);
+    if queue.keeper == own {
+        queue.turn.is_some_and(|turn| !is_in_hand(turn))
+    } else {
+        !is_live(queue.keeper)
+    }
 }

@@ -21,16 +21,16 @@ impl ToSmf {
 
     /// Starts the gap after a notification.
     pub(crate) fn rest(&mut self, sent: &Changes, round: &Round) {
-        self.lane.quiet_until = round.now.saturating_add(round.gap());
+        self.queue.quiet_until = round.now.saturating_add(round.gap());
         let settling = sent.provided().next().map(|_| round.gap().saturating_mul(4).min(MAX_SETTLING));
-        let until = settling.map(|settling| self.lane.quiet_until.saturating_add(settling));
+        let until = settling.map(|settling| self.queue.quiet_until.saturating_add(settling));
         self.unsettled_until = until.unwrap_or(self.unsettled_until);
     }
 
     pub(crate) fn give_up_try(&mut self, round: &Round) {
         let sent = self.pending.as_mut().and_then(|pending| pending.sent.take());
         let sent = if let Some(Step::Update(sent)) = sent { sent } else { Changes::default() };
-        if self.lane.turn.take().is_some() {
+        if self.queue.turn.take().is_some() {
             self.rest(&sent, round);
             self.doubt(&sent, round);
         }
@@ -59,8 +59,8 @@ impl Association {
     /// the answer to the SMF's own. Open5GS aborts on one while it sets the session up.
     pub(crate) fn leave_gap_after_answer(&mut self, round: &Round) {
         if round.seconds().abs_diff(self.heard) <= 1 {
-            let lane = &mut self.outbox.smf.lane;
-            lane.quiet_until = lane.quiet_until.max(round.now.saturating_add(round.gap()));
+            let queue = &mut self.outbox.smf.queue;
+            queue.quiet_until = queue.quiet_until.max(round.now.saturating_add(round.gap()));
         }
     }
 
@@ -78,12 +78,12 @@ impl Association {
         let remarkable = held.filter(|held| held.footprint != Footprint::default());
         smf.footprints.extend(remarkable.map(|held| (held.rule.number, held.footprint)));
         smf.footprints.shrink_to_fit();
-        smf.lane = Lane { quiet_until: smf.lane.quiet_until, ..Lane::default() };
+        smf.queue = SendQueue { quiet_until: smf.queue.quiet_until, ..SendQueue::default() };
     }
 
     /// The next notification with its message priority, if there is one and it may go now.
     pub(crate) fn start_step(&mut self, round: &Round) -> Option<(Turn, Step, Option<u8>)> {
-        if self.outbox.smf.lane.turn.is_some() {
+        if self.outbox.smf.queue.turn.is_some() {
             return None;
         }
         let (emergency, has_call) = (self.class() == Class::Emergency, self.has_emergency_call(None));
@@ -107,9 +107,9 @@ impl Association {
             self.close_outbox();
             return None;
         };
-        let ToSmf { lane, pending, .. } = &mut self.outbox.smf;
-        lane.idle_until = if time > round.now { time } else { 0 };
-        let (turn, pending) = (round.start(lane, &self.notification_uri, emergency)?, pending.as_mut()?);
+        let ToSmf { queue, pending, .. } = &mut self.outbox.smf;
+        queue.idle_until = if time > round.now { time } else { 0 };
+        let (turn, pending) = (round.start(queue, &self.notification_uri, emergency)?, pending.as_mut()?);
         pending.sent = Some(step.clone());
         pending.is_question_newer = false;
         let priority = pending.priority;

@@ -23,7 +23,7 @@ const PASSING: &[&str] = &[
 const RESOURCES_PAUSE: u64 = 1_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
+enum RuleStatus {
     /// It has its resources.
     Allocated,
     /// The SMF does not have it.
@@ -55,27 +55,27 @@ impl Association {
         &mut self,
         sent: &Changes,
         (reports, mut news): (&[RuleReport], News),
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) {
         self.note_details(reports, &mut news);
         // TS 29.512 B.3.4.6: such a report names its rules as active too.
         let tells_success = !news.has_trigger("EPS_FALLBACK") || news.has_trigger("SUCC_RES_ALLO");
-        let (mut done, mut fates, mut failures) = (sent.clone(), Vec::new(), Vec::new());
+        let (mut done, mut statuses, mut failures) = (sent.clone(), Vec::new(), Vec::new());
         for report in reports {
             let is = |status: &str| report.rule_status.eq_ignore_ascii_case(status);
             let code = report.failure_code.as_deref().filter(|code| !code.is_empty());
             let is_passing = has_code(report, PASSING);
             for number in report.pcc_rule_ids.iter().filter_map(|id| self.rule_number(id)) {
                 if has_code(report, &["PS_TO_CS_HAN"]) {
-                    fates.extend(self.rule(number).map(|rule| (rule.spec.owner, Fate::HandedOver)));
+                    statuses.extend(self.rule(number).map(|rule| (rule.spec.owner, RuleStatus::HandedOver)));
                 }
                 if is("INACTIVE") {
-                    failures.push((number, Fate::Lost, is_passing));
+                    failures.push((number, RuleStatus::Lost, is_passing));
                 } else if is("ACTIVE") && code.is_some() {
-                    failures.push((number, Fate::Unchanged, is_passing));
+                    failures.push((number, RuleStatus::Unchanged, is_passing));
                 } else if is("ACTIVE") && tells_success {
-                    fates.extend(self.rule(number).map(|rule| (rule.spec.owner, Fate::Allocated)));
+                    statuses.extend(self.rule(number).map(|rule| (rule.spec.owner, RuleStatus::Allocated)));
                 }
             }
         }
@@ -86,22 +86,24 @@ impl Association {
         }
         self.outbox.smf.confirm(&done, round);
 
-        for (number, fate, is_passing) in failures {
+        for (number, status, is_passing) in failures {
             let version = sent.provided().find(|rule| rule.number == number);
             let Some(pending) = self.outbox.smf.pending.as_deref_mut() else { return };
-            match (fate, version, pending.find_mut(number)) {
-                (Fate::Lost, _, Some(held)) => held.state = State::Lost,
-                (Fate::Lost, Some(version), None) => pending.hold(version, State::Lost, round.capacity()),
+            match (status, version, pending.find_mut(number)) {
+                (RuleStatus::Lost, _, Some(held)) => held.state = State::Lost,
+                (RuleStatus::Lost, Some(version), None) => {
+                    pending.hold(version, State::Lost, round.capacity())
+                }
                 _ => {}
             }
             if is_passing && self.rule(number).is_some_and(|rule| self.is_essential(&rule.spec)) {
                 self.insist(number, round);
-                fates.extend(self.first_failure(number));
+                statuses.extend(self.first_failure(number));
             } else {
-                fates.extend(self.relent(number, version));
+                statuses.extend(self.relent(number, version));
             }
         }
-        self.tell_apps(&fates, news, envelope);
+        self.tell_apps(&statuses, news, request_context);
     }
 
     /// What the SMF says of rules, besides whether it has them.
@@ -176,7 +178,7 @@ impl Association {
         sent: &Changes,
         reports: &[RuleReport],
         pause_ms: u64,
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) {
         let pause_ms = if reports.is_empty() { pause_ms } else { pause_ms.max(RESOURCES_PAUSE) };
@@ -185,8 +187,8 @@ impl Association {
         let mut news = News::default();
         self.note_details(reports, &mut news);
         let failed = self.rules_in(reports, |report| is_inactive(report) || report.failure_code.is_some());
-        let fates: Vec<_> = failed.into_iter().filter_map(|number| self.first_failure(number)).collect();
-        self.tell_apps(&fates, news, envelope);
+        let statuses: Vec<_> = failed.into_iter().filter_map(|number| self.first_failure(number)).collect();
+        self.tell_apps(&statuses, news, request_context);
     }
 
     /// The SMF will not carry out anything of `sent`.
@@ -194,7 +196,7 @@ impl Association {
         &mut self,
         sent: &Changes,
         reports: &[RuleReport],
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) {
         self.note_inactive(reports);
@@ -213,16 +215,17 @@ impl Association {
         }
         let handed_over = self.rules_in(reports, |report| has_code(report, &["PS_TO_CS_HAN"]));
         let handed_over = handed_over.into_iter().filter_map(|number| self.rule(number));
-        let mut fates: Vec<_> = handed_over.map(|rule| (rule.spec.owner, Fate::HandedOver)).collect();
+        let mut statuses: Vec<_> =
+            handed_over.map(|rule| (rule.spec.owner, RuleStatus::HandedOver)).collect();
         for rule in sent.provided() {
             let is_news = self.outbox.smf.pending.as_mut().is_none_or(|it| it.note_reported(rule.number));
             match self.relent(rule.number, Some(rule)) {
-                Some(fate) if is_news => fates.push(fate),
-                Some((owner, Fate::Lost)) => fates.push((owner, Fate::GivenUp)),
+                Some(status) if is_news => statuses.push(status),
+                Some((owner, RuleStatus::Lost)) => statuses.push((owner, RuleStatus::GivenUp)),
                 _ => {}
             }
         }
-        self.tell_apps(&fates, news, envelope);
+        self.tell_apps(&statuses, news, request_context);
     }
 
     /// Has a rule tried again that has failed within a notification that the SMF has accepted.
@@ -235,25 +238,26 @@ impl Association {
     }
 
     /// What has become of a rule that is being tried again, unless its application function knows.
-    fn first_failure(&mut self, number: u32) -> Option<(Owner, Fate)> {
+    fn first_failure(&mut self, number: u32) -> Option<(Owner, RuleStatus)> {
         let owner = self.rule(number)?.spec.owner;
-        let fate = if self.standing_version(number).is_some() { Fate::Unchanged } else { Fate::Lost };
-        self.outbox.smf.pending.as_mut()?.note_reported(number).then_some((owner, fate))
+        let status =
+            if self.standing_version(number).is_some() { RuleStatus::Unchanged } else { RuleStatus::Lost };
+        self.outbox.smf.pending.as_mut()?.note_reported(number).then_some((owner, status))
     }
 
     /// Stops wanting what the SMF would not do. `refused` is the version that it was sent, unless
     /// it had accepted that and failed later.
-    fn relent(&mut self, number: u32, refused: Option<&Rule>) -> Option<(Owner, Fate)> {
+    fn relent(&mut self, number: u32, refused: Option<&Rule>) -> Option<(Owner, RuleStatus)> {
         let wanted = self.wanted().rules.into_iter().find(|rule| rule.number == number)?;
         let owner = wanted.spec.owner;
         let Some(standing) = self.standing_version(number).cloned() else {
             self.rules.retain(|rule| rule.number != number);
-            return Some((owner, Fate::Lost));
+            return Some((owner, RuleStatus::Lost));
         };
         let is_late = refused.is_none() && standing.number == number;
         if refused.is_some_and(|refused| *refused != wanted) || is_late && standing != wanted {
             // A newer version is waiting for its own try.
-            return Some((owner, Fate::Unchanged));
+            return Some((owner, RuleStatus::Unchanged));
         }
         let is_raised = self.rules.iter().any(|rule| rule.spec.raises_default_flow)
             || self.apps.iter().any(|app| app.raise.is_some());
@@ -271,7 +275,7 @@ impl Association {
         // After a try without an answer it may have yet another version, and is sent this one.
         held.state = if refused == Some(&settled) { State::Confirmed } else { held.state };
         held.rule = settled;
-        Some((owner, Fate::Unchanged))
+        Some((owner, RuleStatus::Unchanged))
     }
 
     /// What the SMF has in place of a rule that failed: an older version, or its predecessor.
@@ -297,27 +301,32 @@ impl Association {
         }
     }
 
-    fn tell_apps(&mut self, fates: &[(Owner, Fate)], mut news: News, envelope: &Envelope) {
+    fn tell_apps(
+        &mut self,
+        statuses: &[(Owner, RuleStatus)],
+        mut news: News,
+        request_context: &RequestContext,
+    ) {
         let failure = |status| Some(("failedResourcAllocReports", json!({"mcResourcStatus": status})));
-        for &(owner, fate) in fates {
-            match fate {
-                Fate::Allocated => news.note(Event::Allocated, Some(owner), None),
-                Fate::Lost => news.note(Event::NotAllocated, Some(owner), failure("INACTIVE")),
-                Fate::Unchanged => news.note(Event::NotAllocated, Some(owner), failure("ACTIVE")),
-                Fate::GivenUp | Fate::HandedOver => {}
+        for &(owner, status) in statuses {
+            match status {
+                RuleStatus::Allocated => news.note(Event::Allocated, Some(owner), None),
+                RuleStatus::Lost => news.note(Event::NotAllocated, Some(owner), failure("INACTIVE")),
+                RuleStatus::Unchanged => news.note(Event::NotAllocated, Some(owner), failure("ACTIVE")),
+                RuleStatus::GivenUp | RuleStatus::HandedOver => {}
             }
-            if matches!(fate, Fate::Lost | Fate::GivenUp | Fate::Unchanged) {
+            if matches!(status, RuleStatus::Lost | RuleStatus::GivenUp | RuleStatus::Unchanged) {
                 self.mind_failed_location_request(owner, &mut news);
             }
         }
-        self.pass_on(&news, envelope);
+        self.pass_on(&news, request_context);
         // TS 29.514 4.2.5.3
         for app in &self.apps {
-            let met = |fate| fates.iter().any(|&(owner, found)| owner.is_app(app.id) && found == fate);
-            if met(Fate::HandedOver) {
-                self.outbox.af.terminate(app, "PS_TO_CS_HO", envelope);
-            } else if (met(Fate::Lost) || met(Fate::GivenUp)) && !self.has_rules_of(app.id) {
-                self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
+            let met = |status| statuses.iter().any(|&(owner, found)| owner.is_app(app.id) && found == status);
+            if met(RuleStatus::HandedOver) {
+                self.outbox.af.terminate(app, "PS_TO_CS_HO", request_context);
+            } else if (met(RuleStatus::Lost) || met(RuleStatus::GivenUp)) && !self.has_rules_of(app.id) {
+                self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", request_context);
             }
         }
     }

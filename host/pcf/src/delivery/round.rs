@@ -3,7 +3,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::Schedule;
 use crate::{
     Config,
-    session::{Lane, Turn},
+    session::{SendQueue, Turn},
 };
 
 /// What all sessions of a PCF send by.
@@ -47,15 +47,15 @@ impl Round<'_> {
         self.config.rules.smf_capacity.get().into()
     }
 
-    /// A turn for a lane that waits, if its time has come and its peer can take it.
-    pub(super) fn start(&self, lane: &mut Lane, uri: &str, emergency: bool) -> Option<Turn> {
-        if lane.turn.is_some() {
+    /// A turn for a send queue that waits, if its time has come and its peer can take it.
+    pub(super) fn start(&self, queue: &mut SendQueue, uri: &str, emergency: bool) -> Option<Turn> {
+        if queue.turn.is_some() {
             return None;
         }
-        lane.keep(self.replica, self.now, self.gap());
+        queue.keep(self.replica, self.now, self.gap());
         let may_go = self.is_last_chance
-            || lane.due(emergency) <= self.now
+            || queue.due(emergency) <= self.now
                 && (self.schedule.admit(uri, emergency, self.now) || self.post.pace.is_none());
-        may_go.then(|| *lane.turn.insert(Turn(self.replica, self.post.turns.fetch_add(1, Relaxed))))
+        may_go.then(|| *queue.turn.insert(Turn(self.replica, self.post.turns.fetch_add(1, Relaxed))))
     }
 }

@@ -12,7 +12,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{Callback, Delivery};
-use crate::session::{Lane, honoured};
+use crate::session::{SendQueue, honoured};
 
 /// Tries that may be on their way in one line.
 const WINDOW: usize = 256;
@@ -61,9 +61,9 @@ struct Line {
 }
 
 impl Duty {
-    pub(super) fn new(lane: &Lane, uri: &str, emergency: bool, tag: u64) -> Self {
-        let due = lane.turn.is_none().then(|| lane.due(emergency));
-        Self { keeper: lane.keeper, due, peer: peer_of(uri), emergency, tag }
+    pub(super) fn new(queue: &SendQueue, uri: &str, emergency: bool, tag: u64) -> Self {
+        let due = queue.turn.is_none().then(|| queue.due(emergency));
+        Self { keeper: queue.keeper, due, peer: peer_of(uri), emergency, tag }
     }
 }
 

@@ -34,7 +34,7 @@ impl Action {
             Err(error @ BodyError::InvalidFormat(_)) if !body.is_empty() && class != Class::Emergency => {
                 Err(error)
             }
-            read => Ok(Self::Delete(Interest::of(read.ok().map(|read| read.value).as_ref()).wanted)),
+            read => Ok(Self::Delete(EventSubscription::of(read.ok().map(|read| read.value).as_ref()).wanted)),
         }
     }
 
@@ -62,21 +62,22 @@ impl<D: Decide> Pcf<D> {
         association: &mut Association,
         id: u64,
         action: Action,
-        envelope: &Envelope,
+        request_context: &RequestContext,
     ) -> Result<Reply, ProblemDetails> {
         // Once the PDU session has ended, only the delete that the AF owes is left.
         let is_open = association.ended.is_none() || matches!(action, Action::Delete(_));
         let app = association.app(id).filter(|_| is_open).ok_or_else(not_found)?;
         match action {
-            Action::Patch(patch) => self.patch_app_session(association, id, patch, envelope),
+            Action::Patch(patch) => self.patch_app_session(association, id, patch, request_context),
             Action::Delete(asked) => {
                 // TS 29.514 4.2.4.6 and 4.2.4.10. The cause of a release needs no request of its own.
-                let has_cause = app.features.has(RAN_NAS_CAUSE) || app.interest.wanted.has(Event::Release);
+                let has_cause =
+                    app.features.has(RAN_NAS_CAUSE) || app.subscription.wanted.has(Event::Release);
                 let asked = Events::UNKNOWN
                     .only(|row| asked.has(row.event) || row.event == Event::Release && has_cause);
                 let last = association.known(app, asked).map(|known| json!({"evsNotif": known}));
                 // TS 29.512 4.2.3.9.2: the end of the AF session removes its rules.
-                let priority = envelope.callback_priority(app.priority);
+                let priority = request_context.callback_priority(app.priority);
                 association.outbox.smf.raise_priority(priority);
                 association.outbox.af.forget(id);
                 association.remove_app(id);
@@ -87,7 +88,7 @@ impl<D: Decide> Pcf<D> {
                 let (is_new, uri) = (app.read().ev_subsc.is_none(), below(&app.uri, "events-subscription"));
                 let request = app.patched([json!({"evSubsc": null}), json!({"evSubsc": subscription})])?;
                 // An `EventsSubscPutData` is a subscription and a notification in one.
-                let known = association.resubscribe(id, request, envelope);
+                let known = association.resubscribe(id, request, request_context);
                 known.into_iter().for_each(|known| arpeggio_sbi::merge_patch(&mut subscription, known));
                 let reply = Reply::json(if is_new { 201 } else { 200 }, &subscription);
                 Ok(if is_new { reply.with("location", uri) } else { reply })
@@ -95,7 +96,7 @@ impl<D: Decide> Pcf<D> {
             // TS 29.514 4.2.7
             Action::Unsubscribe if app.read().ev_subsc.is_some() => {
                 let request = app.patched([json!({"evSubsc": null})])?;
-                association.resubscribe(id, request, envelope);
+                association.resubscribe(id, request, request_context);
                 Ok(Reply::empty(204))
             }
             Action::Unsubscribe => {
@@ -110,13 +111,13 @@ impl Association {
         if self.ended.is_none() { self.reply(id, 200, None) } else { Err(not_found()) }
     }
 
-    fn resubscribe(&mut self, id: u64, request: Box<str>, envelope: &Envelope) -> Option<Value> {
+    fn resubscribe(&mut self, id: u64, request: Box<str>, request_context: &RequestContext) -> Option<Value> {
         let app = self.app_mut(id)?;
         (app.request, app.revision) = (request, app.revision.saturating_add(1));
-        let (interest, priority) = (Interest::of(app.read().ev_subsc.as_ref()), app.priority);
-        let known = self.subscribe(id, interest);
+        let (subscription, priority) = (EventSubscription::of(app.read().ev_subsc.as_ref()), app.priority);
+        let known = self.subscribe(id, subscription);
         self.provision_service(id, self.rules_of(id).cloned().collect());
-        self.outbox.smf.raise_priority(envelope.callback_priority(priority));
+        self.outbox.smf.raise_priority(request_context.callback_priority(priority));
         known
     }
 }

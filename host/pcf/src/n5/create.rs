@@ -190,7 +190,7 @@ impl<D: Decide> Pcf<D> {
         &self,
         association: &mut Association,
         create: Create,
-        envelope: &Envelope,
+        request_context: &RequestContext,
     ) -> Result<Reply, ProblemDetails> {
         // The session may have changed since the request was bound to it.
         let address =
@@ -199,7 +199,7 @@ impl<D: Decide> Pcf<D> {
             .filter(|_| association.ended.is_none())
             .ok_or_else(|| binding::failed(&create.data, &create.addresses))?;
 
-        let ([digest, _], time) = (fingerprint(&create.json), envelope.arrival.time);
+        let ([digest, _], time) = (fingerprint(&create.json), request_context.arrival.time);
         let is_repeated = |app: &&App| {
             app.created.0 == digest
                 && app.created.1.abs_diff(time) <= REPEAT_SECONDS
@@ -209,8 +209,8 @@ impl<D: Decide> Pcf<D> {
             association.apps.iter().find(is_repeated).map(|app| (app.id, app.uri.clone()))
         {
             // The policy may have changed since.
-            let reply = self.patch_app_session(association, id, Patch::empty(), envelope)?;
-            let asked = Interest::of(create.data.ev_subsc.as_ref()).wanted;
+            let reply = self.patch_app_session(association, id, Patch::empty(), request_context)?;
+            let asked = EventSubscription::of(create.data.ev_subsc.as_ref()).wanted;
             let known = association.app(id).and_then(|app| association.known(app, asked));
             return Ok(match reply.status {
                 200 => association.reply(id, 201, known)?.with("location", uri).ignoring(reply.ignored),
@@ -219,16 +219,16 @@ impl<D: Decide> Pcf<D> {
         }
 
         let id = self.new_id(association.id as u8);
-        let mut arrival = envelope.arrival;
+        let mut arrival = request_context.arrival;
         let last_call =
-            self.table.callers.last_call(&association.session, time).filter(|_| !envelope.emergency);
+            self.table.callers.last_call(&association.session, time).filter(|_| !request_context.emergency);
         arrival.since_emergency_call = last_call.and_then(|call| time.saturating_sub(call).try_into().ok());
         let mut authorised = match self.authorise(association, (id, address), &create.data, arrival)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),
         };
         authorised.keep_undecided_media(&create.data, false, std::iter::empty());
-        if !association.make_room(id, authorised.rules.len(), authorised.class, envelope) {
+        if !association.make_room(id, authorised.rules.len(), authorised.class, request_context) {
             return Err(no_room());
         }
         if authorised.discloses_identities && !create.is_certain {
@@ -237,16 +237,16 @@ impl<D: Decide> Pcf<D> {
         }
         let app = App {
             id,
-            uri: format!("{}{APP_SESSIONS}/{id}", envelope.api_root).into(),
+            uri: format!("{}{APP_SESSIONS}/{id}", request_context.api_root).into(),
             request: create.json,
             address,
             class: authorised.class,
             features: create.features,
             discloses_identities: authorised.discloses_identities && create.is_certain,
-            priority: envelope.priority,
+            priority: request_context.priority,
             created: (digest, time),
             revision: 0,
-            interest: Interest::default(),
+            subscription: EventSubscription::default(),
             inquiries: 0,
             is_doubtful: !create.is_certain,
             alternatives: create.alternatives,
@@ -259,11 +259,11 @@ impl<D: Decide> Pcf<D> {
         };
         let uri = app.uri.clone();
         association.add_app(app);
-        let known = association.subscribe(id, Interest::of(create.data.ev_subsc.as_ref()));
+        let known = association.subscribe(id, EventSubscription::of(create.data.ev_subsc.as_ref()));
         let reply = association.reply(id, 201, known)?.with("location", uri);
         // TS 29.512 4.2.3.9.1: the rules go out at once.
         association.provision_service(id, authorised.rules);
-        association.outbox.smf.raise_priority(envelope.callback_priority(None));
+        association.outbox.smf.raise_priority(request_context.callback_priority(None));
         Ok(reply.ignoring(authorised.ignored))
     }
 }

@@ -105,7 +105,7 @@ impl<D: Decide> Pcf<D> {
         association: &mut Association,
         id: u64,
         mut patch: Patch,
-        envelope: &Envelope,
+        request_context: &RequestContext,
     ) -> Result<Reply, ProblemDetails> {
         let app = association.app(id).ok_or_else(not_found)?;
         // Half a patch could take the old flows away and bring no new ones. Kamailio takes nothing
@@ -130,7 +130,7 @@ impl<D: Decide> Pcf<D> {
         let subscribes = patch.tree.get("evSubsc").is_some();
         let request = app.patched(undoing.into_iter().flatten().chain([patch.tree]))?;
         let data = AppSessionContextReqData::read(request.as_bytes())?.value;
-        let mut arrival = envelope.arrival;
+        let mut arrival = request_context.arrival;
         arrival.since_emergency_call = app.since_emergency_call;
         let mut authorised = match self.authorise(association, (id, app.address), &data, arrival)? {
             Ok(authorised) => authorised,
@@ -152,7 +152,7 @@ impl<D: Decide> Pcf<D> {
         let others = association.rules.iter().filter(|rule| !rule.spec.owner.is_app(id)).count();
         if others + authorised.rules.len() > MAX_RULES {
             let is_made = authorised.class == Class::Emergency
-                && association.make_room(id, authorised.rules.len(), Class::Emergency, envelope);
+                && association.make_room(id, authorised.rules.len(), Class::Emergency, request_context);
             is_made.then_some(()).ok_or_else(no_room)?;
         }
 
@@ -160,9 +160,10 @@ impl<D: Decide> Pcf<D> {
         (app.request, app.class, app.revision) = (request, authorised.class, app.revision.saturating_add(1));
         app.unforked = unforked;
         app.raise = authorised.raise.map(|new| app.raise.filter(|_| !authorised.is_sound).unwrap_or(new));
-        let priority = envelope.callback_priority(app.priority);
+        let priority = request_context.callback_priority(app.priority);
         association.outbox.smf.raise_priority(priority);
-        let known = subscribes.then(|| association.subscribe(id, Interest::of(data.ev_subsc.as_ref())));
+        let known =
+            subscribes.then(|| association.subscribe(id, EventSubscription::of(data.ev_subsc.as_ref())));
         association.provision_service(id, authorised.rules);
         Ok(association.reply(id, 200, known.flatten())?.ignoring(authorised.ignored))
     }

@@ -32,7 +32,7 @@ impl<D: Decide> Pcf<D> {
                     association.outbox.af.terminate(
                         &app,
                         "PDU_SESSION_TERMINATION",
-                        &Envelope::at(round.seconds()),
+                        &RequestContext::at(round.seconds()),
                     );
                 }
                 is_wanted
@@ -53,15 +53,15 @@ impl<D: Decide> Pcf<D> {
             return false;
         }
         let data = app.read();
-        let mut envelope = Envelope::at(round.seconds());
-        envelope.arrival.since_emergency_call = app.since_emergency_call;
+        let mut request_context = RequestContext::at(round.seconds());
+        request_context.arrival.since_emergency_call = app.since_emergency_call;
         let Ok(Ok(mut authorised)) =
-            self.authorise(association, (app.id, app.address), &data, envelope.arrival)
+            self.authorise(association, (app.id, app.address), &data, request_context.arrival)
         else {
             return false;
         };
         authorised.keep_undecided_media(&data, app.unforked.is_some(), earlier_rules.iter());
-        if !association.make_room(app.id, authorised.rules.len(), authorised.class, &envelope) {
+        if !association.make_room(app.id, authorised.rules.len(), authorised.class, &request_context) {
             return false;
         }
 
@@ -69,10 +69,10 @@ impl<D: Decide> Pcf<D> {
         let id = association.id;
         app.alternatives = app.alternatives.into_iter().skip_while(|&other| other != id).skip(1).collect();
         app.released.clear();
-        let (id, interest) = (app.id, std::mem::take(&mut app.interest));
+        let (id, subscription) = (app.id, std::mem::take(&mut app.subscription));
         association.outbox.smf.raise_priority(app.class.priority(app.priority));
         association.add_app(app);
-        association.subscribe(id, interest);
+        association.subscribe(id, subscription);
         association.provision_service(id, authorised.rules);
         true
     }

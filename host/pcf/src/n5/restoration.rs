@@ -39,7 +39,10 @@ impl<D: Decide> Pcf<D> {
 }
 
 impl Association {
-    pub(crate) fn restore_pcscf(&mut self, envelope: &Envelope) -> Result<Reply, ProblemDetails> {
+    pub(crate) fn restore_pcscf(
+        &mut self,
+        request_context: &RequestContext,
+    ) -> Result<Reply, ProblemDetails> {
         if self.ended.is_some() {
             return Err(ProblemDetails::new(500, "PDU_SESSION_NOT_AVAILABLE", "the PDU session has ended"));
         }
@@ -49,7 +52,7 @@ impl Association {
             return Err(ProblemDetails::new(403, "REQUESTED_SERVICE_TEMPORARILY_NOT_AUTHORIZED", detail));
         }
         self.outbox.smf.edit(|pending| pending.restore_pcscf = true);
-        self.outbox.smf.raise_priority(envelope.callback_priority(None));
+        self.outbox.smf.raise_priority(request_context.callback_priority(None));
         Ok(Reply::empty(204))
     }
 }

@@ -16,7 +16,13 @@ impl Association {
     /// Ends other services until the service `id` fits with so many rules, and returns whether it
     /// does. OpenSIPS never deletes its own. The least important and oldest go first, but none that
     /// is more important, and no emergency call.
-    pub(super) fn make_room(&mut self, id: u64, new_rules: usize, class: Class, envelope: &Envelope) -> bool {
+    pub(super) fn make_room(
+        &mut self,
+        id: u64,
+        new_rules: usize,
+        class: Class,
+        request_context: &RequestContext,
+    ) -> bool {
         let others = || self.apps.iter().filter(|app| app.id != id);
         let rules_of = |id| self.rules.iter().filter(|rule| rule.spec.owner.is_app(id)).count();
         let (mut apps, mut rules) = (others().count(), self.rules.len() - rules_of(id) + new_rules);
@@ -42,7 +48,7 @@ impl Association {
         for id in displaced {
             if let Some(app) = self.apps.iter().find(|app| app.id == id).filter(|_| !self.outbox.af.is_full())
             {
-                self.outbox.af.terminate(app, "INSUFFICIENT_SERVER_RESOURCES", envelope);
+                self.outbox.af.terminate(app, "INSUFFICIENT_SERVER_RESOURCES", request_context);
             }
             self.remove_app(id);
         }

@@ -59,7 +59,7 @@ impl<D: Decide> Pcf<D> {
         }
         if let Ok(update) = Update::read(&to_json(&facts), &mut Vec::new()) {
             let news = News { unsupported, ..News::default() };
-            self.take_facts(association, &update, news, &Envelope::at(round.seconds()), round);
+            self.take_facts(association, &update, news, &RequestContext::at(round.seconds()), round);
         }
     }
 }

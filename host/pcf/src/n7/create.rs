@@ -90,16 +90,17 @@ impl Create {
     }
 
     /// What it would have in common with another session, its address first.
-    pub(crate) fn keys(&self, envelope: &Envelope) -> Vec<Key> {
-        let others = self.owner().map(Key::Owner).into_iter().chain(self.slot(envelope).map(Key::Slot));
+    pub(crate) fn keys(&self, request_context: &RequestContext) -> Vec<Key> {
+        let others =
+            self.owner().map(Key::Owner).into_iter().chain(self.slot(request_context).map(Key::Slot));
         self.addresses().prefixes().map(Key::Prefix).chain(others).collect()
     }
 
     /// Open5GS numbers its URIs from 1 again after a restart, and does not check `resourceUri`. The
     /// old session's rules would go to the new subscriber. Requests made by hand do share a URI.
-    fn slot(&self, envelope: &Envelope) -> Option<Fingerprint> {
+    fn slot(&self, request_context: &RequestContext) -> Option<Fingerprint> {
         let uri = self.notification_uri();
-        (envelope.is_from_smf && uri.contains("/nsmf-callback/v1/sm-policy-notify/"))
+        (request_context.is_from_smf && uri.contains("/nsmf-callback/v1/sm-policy-notify/"))
             .then(|| fingerprint(uri))
     }
 
@@ -132,21 +133,23 @@ impl<D: Decide> Pcf<D> {
     pub(crate) fn create_sm_policy(
         &self,
         create: Create,
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) -> Result<Reply, ProblemDetails> {
         let (owner, smf_run, addresses) = (create.owner(), create.smf_run(), create.addresses());
         let rivals = owner.map(|owner| self.table.find(&Key::Owner(owner))).unwrap_or_default();
-        if let Some(reply) = rivals.iter().find_map(|rival| self.repeat(rival, &create, envelope, round)) {
+        if let Some(reply) =
+            rivals.iter().find_map(|rival| self.repeat(rival, &create, request_context, round))
+        {
             return Ok(reply);
         }
-        self.check_room(&rivals, envelope)?;
-        let slot = create.slot(envelope);
+        self.check_room(&rivals, request_context)?;
+        let slot = create.slot(request_context);
         let evicted = slot.map(|slot| self.table.find(&Key::Slot(slot))).unwrap_or_default();
         let Create { session, data, json } = create;
 
         // TS 29.512 4.2.2.9: local policy alone decides; no subscription is looked up.
-        let decision = self.decider.session(&session, envelope.arrival);
+        let decision = self.decider.session(&session, request_context.arrival);
         let granted = match decision.verdict {
             Ok(arp) => arp,
             Err(rejection) => return Ok(Reply::rejected(rejection, &decision.reason)),
@@ -160,20 +163,20 @@ impl<D: Decide> Pcf<D> {
         let mut association = Association {
             id,
             order: self.table.next_order(round.now),
-            uri: format!("{}{SM_POLICIES}/{id}", envelope.api_root).into(),
+            uri: format!("{}{SM_POLICIES}/{id}", request_context.api_root).into(),
             notification_uri: data.notification_uri.into(),
             moved_update_uri: None,
             context: json,
             is_location_outdated: false,
             follows_cell: self.policy_reads_cell(),
             owner,
-            originated: envelope.originated,
-            priority: envelope.priority,
+            originated: request_context.originated,
+            priority: request_context.priority,
             smf_run,
             slot,
-            heard: envelope.arrival.time,
+            heard: request_context.arrival.time,
             features: data.supp_feat.unwrap_or_default() & Features::of(FEATURES),
-            emergency_call: self.table.callers.last_call(&session, envelope.arrival.time),
+            emergency_call: self.table.callers.last_call(&session, request_context.arrival.time),
             session,
             addresses,
             usage: data.qos_flow_usage.as_deref().map(DefaultFlowUsage::read),
@@ -198,13 +201,13 @@ impl<D: Decide> Pcf<D> {
             None => Effects { receipts: Vec::from_iter(self.save(&entry)), ..Effects::default() },
         };
         for old in evicted {
-            effects.extend(self.change(&old, round, |old| old.end(envelope), |()| true).1);
+            effects.extend(self.change(&old, round, |old| old.end(request_context), |()| true).1);
         }
         for rival in rivals {
             // A SUPI need not be authenticated, and a create can be a stray.
             let give_way = |rival: &mut Association| match rival.has_emergency_call(None) {
                 true => rival.question(round),
-                false => rival.end(envelope),
+                false => rival.end(request_context),
             };
             effects.extend(self.change(&rival, round, give_way, |()| true).1);
         }
@@ -214,17 +217,23 @@ impl<D: Decide> Pcf<D> {
     }
 
     /// The 201 again, if `create` is the one that made this session.
-    fn repeat(&self, entry: &Entry, create: &Create, envelope: &Envelope, round: &Round) -> Option<Reply> {
+    fn repeat(
+        &self,
+        entry: &Entry,
+        create: &Create,
+        request_context: &RequestContext,
+        round: &Round,
+    ) -> Option<Reply> {
         let answer = |association: &mut Association| {
-            let is_recent = association.heard.abs_diff(envelope.arrival.time) <= REPEAT_SECONDS;
+            let is_recent = association.heard.abs_diff(request_context.arrival.time) <= REPEAT_SECONDS;
             let is_repeated = association.ended.is_none()
                 && association.context == create.json
-                && (is_recent && association.originated == envelope.originated
+                && (is_recent && association.originated == request_context.originated
                     || association.has_emergency_call(None));
             is_repeated.then_some(())?;
             // The policy may have changed since.
             association.granted =
-                self.decider.session(&association.session, envelope.arrival).verdict.ok()?;
+                self.decider.session(&association.session, request_context.arrival).verdict.ok()?;
             association.confine(&self.config.destinations);
             association.order = self.table.next_order(round.now);
             if association.apps.is_empty() {
@@ -236,12 +245,12 @@ impl<D: Decide> Pcf<D> {
         reply.map(|reply| reply.causing(effects))
     }
 
-    fn check_room(&self, rivals: &[Entry], envelope: &Envelope) -> Result<(), ProblemDetails> {
+    fn check_room(&self, rivals: &[Entry], request_context: &RequestContext) -> Result<(), ProblemDetails> {
         let most = self.config.max_sessions;
-        let most = if envelope.emergency { most.saturating_add((most / 4).max(1000)) } else { most };
+        let most = if request_context.emergency { most.saturating_add((most / 4).max(1000)) } else { most };
         // TS 29.512 4.2.7: the newer of two colliding creates wins.
-        if envelope.originated.is_some()
-            && rivals.iter().any(|rival| rival.lock().originated > envelope.originated)
+        if request_context.originated.is_some()
+            && rivals.iter().any(|rival| rival.lock().originated > request_context.originated)
         {
             return Err(ProblemDetails::new(
                 403,

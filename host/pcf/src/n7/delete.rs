@@ -20,7 +20,7 @@ impl Delete {
 }
 
 impl Association {
-    pub(crate) fn delete(&mut self, Delete(said): &Delete, envelope: &Envelope) {
+    pub(crate) fn delete(&mut self, Delete(said): &Delete, request_context: &RequestContext) {
         // Its services may still ask for a last report.
         if !self.apps.is_empty() {
             self.update_context(said, &self.addresses.clone());
@@ -29,11 +29,13 @@ impl Association {
             for cause in causes.filter(|cause| cause.is_object()) {
                 news.note(Event::Release, None, Some(("ranNasRelCauses", cause.clone())));
             }
-            self.pass_on(&news, envelope);
+            self.pass_on(&news, request_context);
         }
         match said.get("pduSessRelCause").and_then(Value::as_str) {
-            Some(cause) if cause.eq_ignore_ascii_case("PS_TO_CS_HO") => self.end_for("PS_TO_CS_HO", envelope),
-            _ => self.end(envelope),
+            Some(cause) if cause.eq_ignore_ascii_case("PS_TO_CS_HO") => {
+                self.end_for("PS_TO_CS_HO", request_context)
+            }
+            _ => self.end(request_context),
         }
     }
 }

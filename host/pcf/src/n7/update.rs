@@ -63,7 +63,7 @@ impl<D: Decide> Pcf<D> {
         &self,
         entry: &Entry,
         update: Update,
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) -> Reply {
         let carry_out = |association: &mut Association| {
@@ -72,9 +72,9 @@ impl<D: Decide> Pcf<D> {
             association.settle_guesses();
             association.follows_cell = self.policy_reads_cell();
             let news = News { said: Some(&update.tree), ..News::default() };
-            self.take_facts(association, &update, news, envelope, round);
-            association.outbox.smf.raise_priority(envelope.callback_priority(association.priority));
-            let reply = match self.take_ue_request(association, &update.data, envelope) {
+            self.take_facts(association, &update, news, request_context, round);
+            association.outbox.smf.raise_priority(request_context.callback_priority(association.priority));
+            let reply = match self.take_ue_request(association, &update.data, request_context) {
                 Ok(()) => {
                     self.tell_difference(association, &owed, update.data.qos_flow_usage.is_some(), round)
                 }
@@ -97,12 +97,12 @@ impl<D: Decide> Pcf<D> {
         association: &mut Association,
         update: &Update,
         news: News,
-        envelope: &Envelope,
+        request_context: &RequestContext,
         round: &Round,
     ) {
         let data = &update.data;
         (association.heard, association.revision) =
-            (envelope.arrival.time, association.revision.saturating_add(1));
+            (request_context.arrival.time, association.revision.saturating_add(1));
         let addresses = update.addresses(association.addresses.clone());
         let changed = association.update_context(&update.tree, &addresses);
         // The SMF knows that the UE has moved, or has asked where it is (TS 29.512 4.2.4.9), and has
@@ -115,7 +115,7 @@ impl<D: Decide> Pcf<D> {
         }
         let news = News { changed, ..news };
         let reports = data.rule_reports.as_deref().unwrap_or_default();
-        association.take_reports(&Changes::default(), (reports, news), envelope, round);
+        association.take_reports(&Changes::default(), (reports, news), request_context, round);
         association.usage = data.qos_flow_usage.as_deref().map(DefaultFlowUsage::read).or(association.usage);
 
         let mut session = association.session.clone();
@@ -127,7 +127,7 @@ impl<D: Decide> Pcf<D> {
             session.cell = None;
         }
         if session != association.session {
-            let decision = self.decider.session(&session, envelope.arrival);
+            let decision = self.decider.session(&session, request_context.arrival);
             // A session that is up is not worth less for a fault, and not ended for a move.
             if let (true, Ok(arp)) = (is_sound(&decision), decision.verdict) {
                 association.granted = arp;
@@ -143,7 +143,7 @@ impl<D: Decide> Pcf<D> {
         if addresses.prefixes().any(|new| association.addresses.prefixes().all(|old| old != new)) {
             association.order = self.table.next_order(round.now);
         }
-        association.rebind(addresses, envelope);
+        association.rebind(addresses, request_context);
         association.confine(&self.config.destinations);
     }
 
@@ -151,13 +151,16 @@ impl<D: Decide> Pcf<D> {
         &self,
         association: &mut Association,
         data: &SmPolicyUpdateContextData,
-        envelope: &Envelope,
+        request_context: &RequestContext,
     ) -> Result<(), Box<Reply>> {
         let Some(request) = data.ue_request() else { return Ok(()) };
         // Before the request is checked: on an emergency session it is a 403 whatever it holds
         // (TS 29.512 4.2.3.9.1).
-        let decision =
-            self.decider.ue_request(&association.session, &request, envelope.arrival.with_established(false));
+        let decision = self.decider.ue_request(
+            &association.session,
+            &request,
+            request_context.arrival.with_established(false),
+        );
         let arp = decision.verdict.map_err(|rejection| Reply::rejected(rejection, &decision.reason))?;
         let wanted = data.ue_init_res_req.clone().unwrap_or_default();
         let (owner, spec) = association.ue_rule(&wanted, arp, &self.config.rules).map_err(Reply::from)?;
@@ -205,13 +208,13 @@ impl<D: Decide> Pcf<D> {
 
 impl Association {
     /// A service whose address the UE has lost can carry nothing more.
-    fn rebind(&mut self, addresses: Addresses, envelope: &Envelope) {
+    fn rebind(&mut self, addresses: Addresses, request_context: &RequestContext) {
         let old = std::mem::replace(&mut self.addresses, addresses);
         for app in
             self.apps.iter().filter(|app| old.contain(app.address) && !self.addresses.contain(app.address))
         {
             self.rules.retain(|rule| !rule.spec.owner.is_app(app.id));
-            self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", envelope);
+            self.outbox.af.terminate(app, "ALL_SDF_DEACTIVATION", request_context);
         }
     }
 

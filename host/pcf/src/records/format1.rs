@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use crate::{
     delivery::Round,
-    session::{Association, BSF, Changes, Class, Interest, Notice, Owner},
+    session::{AfNotification, Association, BSF, Changes, Class, EventSubscription, Owner},
 };
 
 /// The members of a record that format 2 does not have.
@@ -56,8 +56,8 @@ impl Queues {
 
         for app in &mut association.apps {
             // Release 1 armed no trigger for a subscription. The next one that is stated does.
-            app.interest = Interest::of(app.read().ev_subsc.as_ref());
-            app.interest.wanted = app.interest.wanted.only(|row| row.trigger.is_none());
+            app.subscription = EventSubscription::of(app.read().ev_subsc.as_ref());
+            app.subscription.wanted = app.subscription.wanted.only(|row| row.trigger.is_none());
         }
 
         // Release 1 gave up after three tries, and left such a rule to the next patch.
@@ -66,10 +66,10 @@ impl Queues {
         association.rules.iter_mut().for_each(|rule| rule.in_doubt = false);
         let unsure = (!unsure.is_empty())
             .then(|| (ToSmf::Update(Changes { added: unsure, ..Changes::default() }), None));
-        for (notice, priority) in unsure.into_iter().chain(self.to_smf.queue) {
+        for (notification, priority) in unsure.into_iter().chain(self.to_smf.queue) {
             association.open_outbox();
             association.outbox.smf.raise_priority(priority);
-            match notice {
+            match notification {
                 ToSmf::Update(changes) => association.outbox.smf.doubt(&changes, round),
                 ToSmf::Terminate => association.outbox.smf.terminate(),
             }
@@ -82,7 +82,7 @@ impl Queues {
             let service = res_uri.or(ev_subs_uri).unwrap_or_default();
             let app = service.rsplit('/').find_map(|segment| segment.parse().ok()).unwrap_or(BSF - 1);
             let (emergency, since) = (emergencies.contains(&app), round.seconds());
-            association.outbox.af.push(Notice {
+            association.outbox.af.push(AfNotification {
                 app,
                 uri,
                 body,
@@ -90,7 +90,7 @@ impl Queues {
                 emergency,
                 is_termination,
                 since,
-                ..Notice::default()
+                ..AfNotification::default()
             });
         }
     }

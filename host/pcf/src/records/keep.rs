@@ -10,7 +10,7 @@ use crate::{
     Decide, Pcf, Reply,
     delivery::to_json,
     message::Effects,
-    session::{Association, Class, Envelope},
+    session::{Association, Class, RequestContext},
     state::Ids,
     table::{Journal, Kept, Receipt, Unsaved},
 };
@@ -135,8 +135,8 @@ impl<D: Decide> Pcf<D> {
     /// The callbacks of a merge are found as abandoned.
     fn join(&self, session: u64, theirs: Option<Association>) {
         let (Some(entry), round) = (self.table.get(session), self.round(0, false)) else { return };
-        let envelope = Envelope { emergency: true, ..Envelope::at(round.seconds()) };
-        let merge = |ours: &mut Association| ours.merge(theirs, &envelope, &round);
+        let request_context = RequestContext { emergency: true, ..RequestContext::at(round.seconds()) };
+        let merge = |ours: &mut Association| ours.merge(theirs, &request_context, &round);
         self.change(&entry, &round, merge, |()| true)
             .1
             .receipts
@@ -174,7 +174,7 @@ impl<D: Decide> Pcf<D> {
             let is_live = kept.ended.is_none();
             let is_needed = kept.progress.is_some()
                 || is_live && kept.class() == Class::Emergency
-                || kept.outbox.couriers.iter().any(|(_, courier)| courier.strong_count() > 0);
+                || kept.outbox.in_flight.iter().any(|(_, handle)| handle.strong_count() > 0);
             if !is_needed {
                 kept.replace(None);
                 self.count_elsewhere(is_live.into());
@@ -212,12 +212,12 @@ impl Kept {
     fn replace(&mut self, stored: Option<Association>) {
         self.progress.take().inspect(|progress| progress.is_undone.store(true, SeqCst));
         // The store cannot know what this process has in hand.
-        let couriers = std::mem::take(&mut self.outbox).couriers;
+        let in_flight = std::mem::take(&mut self.outbox).in_flight;
         self.ended.get_or_insert(0);
         self.apps.clear();
         if let Some(stored) = stored {
             self.association = stored;
-            self.outbox.couriers = couriers;
+            self.outbox.in_flight = in_flight;
         }
     }
 }

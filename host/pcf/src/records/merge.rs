@@ -5,9 +5,9 @@ use crate::{delivery::Round, session::*};
 
 impl Association {
     /// Keeps the later version of the SMF's facts and of each service. What either has ended stays ended.
-    pub(super) fn merge(&mut self, theirs: Option<Self>, envelope: &Envelope, round: &Round) {
+    pub(super) fn merge(&mut self, theirs: Option<Self>, request_context: &RequestContext, round: &Round) {
         // They could not tell the application functions that only we know.
-        let Some(mut theirs) = theirs else { return self.end(envelope) };
+        let Some(mut theirs) = theirs else { return self.end(request_context) };
         // What another replica had on its way when we last looked, it has reported to them.
         self.take_over(round, |_| false);
         theirs.open_outbox();
@@ -33,12 +33,12 @@ impl Association {
         let first = self.apps.len();
         self.apps.extend(apps);
         match (self.ended, theirs.ended) {
-            (Some(_), _) => return self.terminate_apps(first, envelope),
-            (None, Some(_)) => return self.end(envelope),
+            (Some(_), _) => return self.terminate_apps(first, request_context),
+            (None, Some(_)) => return self.end(request_context),
             (None, None) => {}
         }
         self.doubt_what_differs(&theirs, round);
-        self.outbox.smf.raise_priority(envelope.callback_priority(self.priority));
+        self.outbox.smf.raise_priority(request_context.callback_priority(self.priority));
         self.emergency_call = self.emergency_call.max(theirs.emergency_call);
         self.last_rule = self.last_rule.max(theirs.last_rule);
         let mut clashing = Vec::new();

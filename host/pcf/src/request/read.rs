@@ -6,7 +6,7 @@ use arpeggio_engine::{BodyError, Flaw, model::Arrival};
 
 use crate::{
     Decide, MAX_BODY, Message, Operation, Pcf, ProblemDetails, Reply, n5, n7,
-    session::{Class, Envelope, Key},
+    session::{Class, Key, RequestContext},
     table::Entry,
 };
 
@@ -17,7 +17,7 @@ const PRIORITY_SERVICE: u8 = 8;
 #[derive(Debug)]
 pub struct Request {
     pub(crate) action: Action,
-    pub(crate) envelope: Envelope,
+    pub(crate) request_context: RequestContext,
     pub(crate) ignored: Vec<Flaw>,
     rank: u8,
 }
@@ -37,7 +37,7 @@ pub(crate) enum Action {
 impl Request {
     /// Whether it is about an emergency session or call, with or without a priority header.
     pub fn is_emergency(&self) -> bool {
-        self.envelope.emergency
+        self.request_context.emergency
     }
 
     /// Whether it was bound by its address alone, to a session on another DNN than it names.
@@ -154,7 +154,7 @@ impl<D: Decide> Pcf<D> {
 
         let message_priority = priority.unwrap_or(Arrival::DEFAULT_MESSAGE_PRIORITY);
         let creates = matches!(operation, Operation::CreateSmPolicy | Operation::CreateAppSession);
-        let envelope = Envelope {
+        let request_context = RequestContext {
             arrival: Arrival::at(message.time)
                 .with_message_priority(message_priority)
                 .with_established(!creates),
@@ -165,7 +165,7 @@ impl<D: Decide> Pcf<D> {
             api_root: message.api_root.into(),
             is_from_smf: message.user_agent.is_some_and(|agent| agent.starts_with("SMF")),
         };
-        Ok(Request { action, envelope, ignored, rank: rank(message_priority, class, creates) })
+        Ok(Request { action, request_context, ignored, rank: rank(message_priority, class, creates) })
     }
 
     fn action(

@@ -19,7 +19,7 @@ impl Association {
             }
             let Some(mut spec) = wanted.extract_if(.., |spec| spec.owner == rule.spec.owner).next() else {
                 let app = self.apps.iter_mut().find(|app| rule.spec.owner.is_app(app.id));
-                if let Some(app) = app.filter(|app| app.interest.wanted.has(Event::Release)) {
+                if let Some(app) = app.filter(|app| app.subscription.wanted.has(Event::Release)) {
                     app.released.truncate(MAX_RELEASED - 1);
                     app.released.insert(0, (rule.number, rule.spec.owner.component().unwrap_or_default()));
                 }
@@ -143,7 +143,7 @@ impl Association {
     fn armed(&self, rules: &[Rule]) -> Events {
         let needs = |app: &App| {
             let has_rules = rules.iter().any(|rule| rule.spec.owner.is_app(app.id));
-            app.interest.wanted.only(|row| row.trigger.is_some() && (has_rules || !row.is_about_rules()))
+            app.subscription.wanted.only(|row| row.trigger.is_some() && (has_rules || !row.is_about_rules()))
         };
         let armed =
             self.apps.iter().flat_map(|app| needs(app).rows()).collect::<Events>().within(self.features);

@@ -41,8 +41,9 @@ impl Association {
         }
         // TS 29.512 4.2.6.5.1 and 4.2.6.5.5: these events are asked for with a rule.
         let app = signalling.owner.app().and_then(|id| self.app(id));
-        let is_subscribed =
-            |event| app.is_some_and(|app| app.interest.wanted.has(event) || app.interest.once.has(event));
+        let is_subscribed = |event| {
+            app.is_some_and(|app| app.subscription.wanted.has(event) || app.subscription.once.has(event))
+        };
         let has_use = signalling.is_sip || is_subscribed(Event::Allocated) || is_subscribed(Event::Charging);
         has_use && !self.is_on_open5gs()
     }

@@ -55,11 +55,11 @@ impl Association {
     pub(crate) fn events_asked_of(&self, rule: &Spec) -> Events {
         if rule.owner == Owner::LocationRequest {
             let waiting = self.apps.iter().filter(|app| app.location_request == Some(LocationRequest::Alone));
-            let rows = waiting.flat_map(|app| app.interest.wanted.rows());
+            let rows = waiting.flat_map(|app| app.subscription.wanted.rows());
             return rows.filter(|row| matches!(row.event, Event::Location | Event::TimeZone)).collect();
         }
         let app = rule.owner.app().and_then(|id| self.app(id));
-        app.map(|app| app.interest.wanted.within(self.features)).unwrap_or_default()
+        app.map(|app| app.subscription.wanted.within(self.features)).unwrap_or_default()
     }
 
     fn asks(&self, rule: &Spec, is_removed: bool) -> Vec<&'static str> {

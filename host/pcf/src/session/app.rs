@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use serde_json::Value;
 
-use super::{Class, Interest, is_default};
+use super::{Class, EventSubscription, is_default};
 
 /// An application session.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,8 +29,8 @@ pub(crate) struct App {
     /// How often its application function has changed it.
     #[serde(default)]
     pub(crate) revision: u32,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) interest: Interest,
+    #[serde(rename = "interest", default, skip_serializing_if = "is_default")]
+    pub(crate) subscription: EventSubscription,
     /// Counts the subscriptions for which the SMF must be sent its rules again, to ask about them.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) inquiries: u8,

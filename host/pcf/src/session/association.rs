@@ -9,8 +9,8 @@ use arpeggio_sbi::{Features, common::Ambr};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Addresses, App, BsfBinding, Class, Envelope, Fingerprint, Key, Owner, Rule, SmfRun, SoleBinding, ToAf,
-    ToSmf, Turn, below, is_default, is_signalling,
+    Addresses, App, BsfBinding, Class, Fingerprint, Key, Owner, RequestContext, Rule, SmfRun, SoleBinding,
+    ToAf, ToSmf, Turn, below, is_default, is_signalling,
 };
 
 /// An SM policy association, with the application sessions that are bound to it.
@@ -98,7 +98,7 @@ pub(crate) struct Outbox {
     #[serde(rename = "binding", skip_serializing)]
     pub(crate) sole_binding: Option<Box<SoleBinding>>,
     #[serde(skip)]
-    pub(crate) couriers: Vec<(Turn, Weak<()>)>,
+    pub(crate) in_flight: Vec<(Turn, Weak<()>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -200,22 +200,22 @@ impl Association {
     }
 
     /// Ends the PDU session, and tells its application functions (TS 29.514 4.2.5.3).
-    pub(crate) fn end(&mut self, envelope: &Envelope) {
-        self.end_for("PDU_SESSION_TERMINATION", envelope);
+    pub(crate) fn end(&mut self, request_context: &RequestContext) {
+        self.end_for("PDU_SESSION_TERMINATION", request_context);
     }
 
-    pub(crate) fn end_for(&mut self, cause: &str, envelope: &Envelope) {
+    pub(crate) fn end_for(&mut self, cause: &str, request_context: &RequestContext) {
         if self.ended.is_some() {
             return;
         }
-        self.ended = Some(envelope.arrival.time);
+        self.ended = Some(request_context.arrival.time);
         self.outbox.smf = Default::default();
         // One that has alternatives is about to move there, and takes its rules along.
         let (movable, others): (Vec<&App>, Vec<&App>) =
             self.apps.iter().partition(|app| !app.alternatives.is_empty());
         self.rules.retain(|rule| movable.iter().any(|app| rule.spec.owner.is_app(app.id)));
         for app in others {
-            self.outbox.af.terminate(app, cause, envelope);
+            self.outbox.af.terminate(app, cause, request_context);
         }
     }
 
@@ -225,9 +225,9 @@ impl Association {
     }
 
     /// Tells the application sessions from the `first` on that the PDU session has ended.
-    pub(crate) fn terminate_apps(&mut self, first: usize, envelope: &Envelope) {
+    pub(crate) fn terminate_apps(&mut self, first: usize, request_context: &RequestContext) {
         for app in self.apps.iter().skip(first) {
-            self.outbox.af.terminate(app, "PDU_SESSION_TERMINATION", envelope);
+            self.outbox.af.terminate(app, "PDU_SESSION_TERMINATION", request_context);
         }
     }
 

@@ -160,7 +160,7 @@ pub(crate) struct Events(u32);
 
 /// What an application function has subscribed to, and has not had its one report of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Interest {
+pub(crate) struct EventSubscription {
     pub(crate) wanted: Events,
     /// Those that are wanted `ONE_TIME`.
     pub(crate) once: Events,
@@ -221,7 +221,7 @@ impl<'a> FromIterator<&'a Row> for Events {
     }
 }
 
-impl Interest {
+impl EventSubscription {
     pub(crate) fn of(subscription: Option<&EventsSubscReqData>) -> Self {
         let Some(EventsSubscReqData { events, req_anis, .. }) = subscription else { return Self::default() };
         // Kamailio names none, and gets both.

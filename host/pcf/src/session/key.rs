@@ -47,7 +47,7 @@ pub(crate) fn owners_of(supi: &str) -> impl Iterator<Item = Key> + Clone {
 }
 
 impl Key {
-    /// The name under which a store has the sessions with this key, and its group.
+    /// The name under which a store has the sessions with this key, and its partition.
     ///
     /// A prefix goes under the next shorter one of whole bytes, so an address has few names to try.
     pub(crate) fn index(self) -> Option<(String, u8)> {
@@ -59,7 +59,7 @@ impl Key {
             Self::Slot([high, low]) => format!("uri:{high:016x}{low:016x}"),
             _ => return None,
         };
-        let [group, _] = fingerprint(&name);
-        Some((name, group as u8))
+        let [partition, _] = fingerprint(&name);
+        Some((name, partition as u8))
     }
 }

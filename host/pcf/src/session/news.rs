@@ -4,7 +4,7 @@
 use serde_json::{Map, Value, json};
 
 use super::{
-    App, Association, Envelope, Event, Events, Notice, Owner, below,
+    AfNotification, App, Association, Event, Events, Owner, RequestContext, below,
     events::{NET_LOC, Row, Sign},
 };
 
@@ -92,7 +92,7 @@ impl News<'_> {
         } else if event == Event::Location {
             self.answers_location_request()
         } else {
-            self.has(member) || !app.interest.wanted.has(Event::Location)
+            self.has(member) || !app.subscription.wanted.has(Event::Location)
         }
     }
 
@@ -126,7 +126,7 @@ impl News<'_> {
 
 impl Association {
     /// Has each service told of what it has subscribed to.
-    pub(crate) fn pass_on(&mut self, news: &News, envelope: &Envelope) {
+    pub(crate) fn pass_on(&mut self, news: &News, request_context: &RequestContext) {
         let mut facts = None;
         for app in &mut self.apps {
             let causes = news.reports.iter().filter(|it| it.owner.is_none_or(|owner| owner.is_app(app.id)));
@@ -137,7 +137,7 @@ impl Association {
             }
 
             let mut draft = Draft::default();
-            for row in app.interest.wanted.rows().filter(|row| news.shows(row, app)) {
+            for row in app.subscription.wanted.rows().filter(|row| news.shows(row, app)) {
                 draft.add(
                     row,
                     app,
@@ -149,8 +149,8 @@ impl Association {
                 && app.location_request.is_some()
             {
                 let has_no_location =
-                    unsupported.covers(Event::Location) && app.interest.wanted.has(Event::Location);
-                for row in app.interest.wanted.rows().filter(|row| row.sign == Sign::Report) {
+                    unsupported.covers(Event::Location) && app.subscription.wanted.has(Event::Location);
+                for row in app.subscription.wanted.rows().filter(|row| row.sign == Sign::Report) {
                     if unsupported.covers(row.event) {
                         draft.add_unsupported(row, app, unsupported);
                     } else if has_no_location {
@@ -165,16 +165,17 @@ impl Association {
             let Some(body) = draft.finish(app) else { continue };
             // The time zone alone is no answer to one that has asked for the location too.
             let awaited =
-                if app.interest.wanted.has(Event::Location) { Event::Location } else { Event::TimeZone };
+                if app.subscription.wanted.has(Event::Location) { Event::Location } else { Event::TimeZone };
             if reported.has(awaited) {
                 app.location_request = None;
             }
-            app.interest.satisfy(reported);
+            app.subscription.satisfy(reported);
             let request = app.read();
             // Kamailio gives its subscription no address of its own.
             if let Some(uri) = request.ev_subsc.and_then(|it| it.notif_uri).or(request.notif_uri) {
-                let notice = Notice::new(app, below(&uri, "notify"), body.to_string(), envelope);
-                self.outbox.af.push(Notice { state, ..notice });
+                let notification =
+                    AfNotification::new(app, below(&uri, "notify"), body.to_string(), request_context);
+                self.outbox.af.push(AfNotification { state, ..notification });
             }
         }
     }

@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{App, Class, Envelope, Events, Lane, Turn, is_default};
+use super::{App, Class, Events, RequestContext, SendQueue, Turn, is_default};
 
 /// In place of a service, for what the BSF has to hear.
 pub(crate) const BSF: u64 = u64::MAX;
@@ -19,10 +19,10 @@ const REPORT_PATIENCE: u64 = 60;
 const TERMINATION_PATIENCE: u64 = 600;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct ToAf(Vec<Notice>);
+pub(crate) struct ToAf(Vec<AfNotification>);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Notice {
+pub(crate) struct AfNotification {
     pub(crate) app: u64,
     pub(crate) uri: String,
     pub(crate) body: String,
@@ -34,7 +34,8 @@ pub(crate) struct Notice {
     pub(crate) state: Option<Events>,
     /// When it came about, in seconds since 1970.
     pub(crate) since: u64,
-    pub(crate) lane: Lane,
+    #[serde(rename = "lane")]
+    pub(crate) queue: SendQueue,
 }
 
 impl ToAf {
@@ -47,19 +48,23 @@ impl ToAf {
     }
 
     /// TS 29.514 4.2.5.3
-    pub(crate) fn terminate(&mut self, app: &App, cause: &str, envelope: &Envelope) {
+    pub(crate) fn terminate(&mut self, app: &App, cause: &str, request_context: &RequestContext) {
         let Some(uri) = app.read().notif_uri.map(|uri| below(&uri, "terminate")) else { return };
         let body = json!({"termCause": cause, "resUri": app.uri}).to_string();
-        self.push(Notice { is_termination: true, ..Notice::new(app, uri, body, envelope) });
+        self.push(AfNotification {
+            is_termination: true,
+            ..AfNotification::new(app, uri, body, request_context)
+        });
     }
 
     /// It replaces one that it repeats or outdates. When there are too many, the oldest report goes.
-    pub(crate) fn push(&mut self, new: Notice) {
-        let waits = |notice: &Notice| notice.app == new.app && notice.lane.turn.is_none();
+    pub(crate) fn push(&mut self, new: AfNotification) {
+        let waits =
+            |notification: &AfNotification| notification.app == new.app && notification.queue.turn.is_none();
         self.0.retain(|old| {
             !(waits(old) && (old.body == new.body || new.state.is_some() && old.state == new.state))
         });
-        let is_report = |notice: &Notice| waits(notice) && !notice.is_termination;
+        let is_report = |notification: &AfNotification| waits(notification) && !notification.is_termination;
         if self.0.iter().filter(|old| is_report(old)).count() >= MAX_REPORTS {
             self.0.extract_if(.., |old| is_report(old)).next();
         }
@@ -68,46 +73,49 @@ impl ToAf {
 
     /// For a service that its application function has deleted.
     pub(crate) fn forget(&mut self, app: u64) {
-        self.0.retain(|notice| notice.app != app);
+        self.0.retain(|notification| notification.app != app);
     }
 
     /// The application session whose notification this try carries.
     pub(crate) fn app_of(&self, turn: Turn) -> Option<u64> {
-        self.0.iter().find(|notice| notice.lane.turn == Some(turn)).map(|notice| notice.app)
+        self.0
+            .iter()
+            .find(|notification| notification.queue.turn == Some(turn))
+            .map(|notification| notification.app)
     }
 
     /// Sends an application session's notifications to a `new` URI in place of the `old`.
     pub(crate) fn readdress(&mut self, app: u64, old: &str, new: &str) {
-        for notice in self.0.iter_mut().filter(|notice| notice.app == app) {
-            let segment = if notice.is_termination { "terminate" } else { "notify" };
-            if notice.uri == below(old, segment) {
-                notice.uri = below(new, segment);
+        for notification in self.0.iter_mut().filter(|notification| notification.app == app) {
+            let segment = if notification.is_termination { "terminate" } else { "notify" };
+            if notification.uri == below(old, segment) {
+                notification.uri = below(new, segment);
             }
         }
     }
 
     /// The next of each service.
-    pub(crate) fn firsts(&self) -> impl Iterator<Item = &Notice> {
+    pub(crate) fn firsts(&self) -> impl Iterator<Item = &AfNotification> {
         let mut seen = std::collections::BTreeSet::new();
-        self.0.iter().filter(move |notice| seen.insert(notice.app))
+        self.0.iter().filter(move |notification| seen.insert(notification.app))
     }
 
-    pub(crate) fn firsts_mut(&mut self) -> impl Iterator<Item = &mut Notice> {
+    pub(crate) fn firsts_mut(&mut self) -> impl Iterator<Item = &mut AfNotification> {
         let mut seen = std::collections::BTreeSet::new();
-        self.0.iter_mut().filter(move |notice| seen.insert(notice.app))
+        self.0.iter_mut().filter(move |notification| seen.insert(notification.app))
     }
 
     /// Returns whether the try was still awaited. One that has failed comes with the seconds that
     /// its peer has asked for.
     pub(crate) fn answered(&mut self, turn: Turn, failure: Option<u32>, now: u64) -> bool {
         let mut was_awaited = false;
-        self.0.retain_mut(|notice| {
-            if notice.lane.turn.take_if(|own| *own == turn).is_none() {
+        self.0.retain_mut(|notification| {
+            if notification.queue.turn.take_if(|own| *own == turn).is_none() {
                 return true;
             }
             was_awaited = true;
-            notice.lane.back_off(turn, now, failure.unwrap_or(0));
-            failure.is_some() && !notice.is_outdated(now / 1000)
+            notification.queue.back_off(turn, now, failure.unwrap_or(0));
+            failure.is_some() && !notification.is_outdated(now / 1000)
         });
         self.0.shrink_to_fit();
         was_awaited
@@ -115,15 +123,23 @@ impl ToAf {
 
     /// Gives up on what has waited too long for a peer that is down. Returns whether there was any.
     pub(crate) fn give_up(&mut self, time: u64) -> bool {
-        self.0.extract_if(.., |notice| notice.is_outdated(time)).count() > 0
+        self.0.extract_if(.., |notification| notification.is_outdated(time)).count() > 0
     }
 }
 
-impl Notice {
-    pub(crate) fn new(app: &App, uri: String, body: String, envelope: &Envelope) -> Self {
-        let priority = app.class.priority(envelope.callback_priority(app.priority));
+impl AfNotification {
+    pub(crate) fn new(app: &App, uri: String, body: String, request_context: &RequestContext) -> Self {
+        let priority = app.class.priority(request_context.callback_priority(app.priority));
         let emergency = app.class == Class::Emergency;
-        Self { app: app.id, uri, body, priority, emergency, since: envelope.arrival.time, ..Self::default() }
+        Self {
+            app: app.id,
+            uri,
+            body,
+            priority,
+            emergency,
+            since: request_context.arrival.time,
+            ..Self::default()
+        }
     }
 
     /// Only the BSF is sent anything but a POST.

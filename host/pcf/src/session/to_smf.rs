@@ -4,12 +4,13 @@ use arpeggio_engine::model::Arp;
 use arpeggio_sbi::Filter;
 use serde::{Deserialize, Serialize};
 
-use super::{Changes, DefaultFlow, Events, Lane, Rule, is_default};
+use super::{Changes, DefaultFlow, Events, Rule, SendQueue, is_default};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct ToSmf {
-    pub(crate) lane: Lane,
+    #[serde(rename = "lane")]
+    pub(crate) queue: SendQueue,
     /// `None` while the SMF has just what is wanted, which is nearly always.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) pending: Option<Box<Pending>>,
@@ -114,12 +115,12 @@ impl ToSmf {
         self.pending.iter().flat_map(|pending| &pending.held).map(|held| &held.rule)
     }
 
-    pub(crate) fn busy_lane(&self) -> Option<&Lane> {
-        self.pending.as_ref().map(|_| &self.lane)
+    pub(crate) fn busy_queue(&self) -> Option<&SendQueue> {
+        self.pending.as_ref().map(|_| &self.queue)
     }
 
     pub(crate) fn is_sending(&self) -> bool {
-        self.lane.turn.is_some()
+        self.queue.turn.is_some()
     }
 
     pub(crate) fn is_questioned(&self) -> bool {
@@ -167,7 +168,7 @@ impl ToSmf {
 
     /// The SMF has had its last word on `step`. Any answer shows that it has the session.
     pub(crate) fn was_heard(&mut self, step: &Step) {
-        self.lane.retry = None;
+        self.queue.retry = None;
         self.edit(|pending| {
             pending.question &= pending.is_question_newer;
             pending.since = 0;

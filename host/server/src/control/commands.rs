@@ -22,7 +22,7 @@ impl Control {
     pub(super) async fn carry_out(&self, request: Request) -> Response {
         let (deployment, state, mut warnings) = (&self.deployment, &self.deployment.state, Vec::new());
         // So that a rollback undoes the last load on any replica, and a status shows it.
-        state.exchange_named().await;
+        state.exchange_global_records().await;
         if matches!(request.command, Command::Rollback) {
             deployment.gate.call_off();
         }
@@ -48,10 +48,10 @@ impl Control {
             Command::Rollback => deployment.rollback().await?,
             Command::Switch { name, on } => {
                 warnings.extend(self.doubt_switch(&name).filter(|_| !on));
-                state.named.set_switch(&name, on)?;
+                state.global_records.set_switch(&name, on)?;
             }
         }
-        state.exchange_named().await;
+        state.exchange_global_records().await;
         deployment.take_edits().await;
         let mut reapplied = None;
         if request.reapply {

@@ -171,7 +171,7 @@ impl Deployment {
 
     pub(crate) fn problems(&self) -> Vec<String> {
         let lineup = self.lineup.lock();
-        let is_adopting = self.state.is_kept() && self.state.named.is_read() && !lineup.has_adopted;
+        let is_adopting = self.state.is_kept() && self.state.global_records.is_read() && !lineup.has_adopted;
         let adopting = is_adopting.then(|| "the stored policy is being compiled".into());
         [lineup.refusal.clone().or(lineup.problem.clone()), adopting, lineup.edits.clone()]
             .into_iter()

@@ -11,7 +11,7 @@ use super::admin::Reapplied;
 use crate::{
     common::now,
     deciding::Pcf,
-    outbound::Courier,
+    outbound::Notifier,
     state::{State, Walk},
 };
 
@@ -23,14 +23,14 @@ type Change = fn(&Pcf, u64, u64) -> Option<arpeggio_pcf::Reapplied>;
 
 pub(crate) struct Reapplier {
     state: Arc<State>,
-    courier: Arc<Courier>,
+    notifier: Arc<Notifier>,
     /// Between changed sessions. It is held during a run, since two at once would double the pace.
     gap: Mutex<Duration>,
 }
 
 impl Reapplier {
-    pub(crate) fn new(state: Arc<State>, courier: Arc<Courier>, per_second: NonZeroU32) -> Self {
-        Self { state, courier, gap: Mutex::new(Duration::from_secs(1) / per_second.get()) }
+    pub(crate) fn new(state: Arc<State>, notifier: Arc<Notifier>, per_second: NonZeroU32) -> Self {
+        Self { state, notifier, gap: Mutex::new(Duration::from_secs(1) / per_second.get()) }
     }
 
     /// Also returns whether the store kept any sessions from it.
@@ -60,9 +60,9 @@ impl Reapplier {
             for step in sessions.into_iter().filter_map(|session| change(&self.state.pcf, session, now())) {
                 let (session, changed, effects) = (step.session, step.changed, Effects::from(step));
                 if !effects.receipts.is_empty() || !effects.callbacks.is_empty() {
-                    let (pcf, courier) = (self.state.pcf.clone(), self.courier.clone());
+                    let (pcf, notifier) = (self.state.pcf.clone(), self.notifier.clone());
                     let again = move || change(&pcf, session, now()).map(Effects::from).unwrap_or_default();
-                    commits.spawn(async move { courier.commit_own(effects, again).await });
+                    commits.spawn(async move { notifier.commit_own(effects, again).await });
                 }
                 (done.sessions, done.changed) = (done.sessions + 1, done.changed + usize::from(changed));
                 if changed {

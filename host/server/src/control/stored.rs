@@ -43,10 +43,10 @@ struct Kept {
 impl Deployment {
     /// Takes up what other replicas store, and what a store has that was out of reach at start.
     pub(crate) async fn follow(self: Arc<Self>) {
-        self.state.named.until_read().await;
+        self.state.global_records.until_read().await;
         loop {
             self.adopt_stored().await;
-            self.state.named.has_policy.notified().await;
+            self.state.global_records.has_policy.notified().await;
         }
     }
 
@@ -66,19 +66,20 @@ impl Deployment {
         };
         // Only a map key that is no string could fail, and it has none.
         let json = lineup.stored.insert(serde_json::to_vec(&stored).unwrap_or_default().into());
-        self.state.named.put_policies(json.clone());
+        self.state.global_records.put_policies(json.clone());
     }
 
     /// The store's active policy, and the fingerprint of the files that were configured beside it.
     pub(super) fn stored_if_proved(&self) -> Option<(Option<String>, Candidate)> {
-        let stored: Stored = serde_json::from_slice(&self.state.named.policies()?).ok()?;
+        let stored: Stored = serde_json::from_slice(&self.state.global_records.policies()?).ok()?;
         stored.active.is_proved.then(|| (stored.configured, stored.active.candidate()))
     }
 
     /// Makes the stored policies ours, if the store has been read and they are not yet.
     pub(crate) async fn adopt_stored(&self) {
-        let is_news = |lineup: &Lineup| !lineup.has_adopted || self.state.named.policies() != lineup.stored;
-        if !self.state.named.is_read() || !is_news(&self.lineup.lock()) {
+        let is_news =
+            |lineup: &Lineup| !lineup.has_adopted || self.state.global_records.policies() != lineup.stored;
+        if !self.state.global_records.is_read() || !is_news(&self.lineup.lock()) {
             return;
         }
         let _changing = self.changing.lock().await;
@@ -87,7 +88,7 @@ impl Deployment {
             if !is_news(&lineup) {
                 return;
             }
-            lineup.stored = self.state.named.policies();
+            lineup.stored = self.state.global_records.policies();
             (lineup.stored.clone(), !lineup.has_adopted)
         };
         let outcome = match &json {

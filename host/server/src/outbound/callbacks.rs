@@ -14,14 +14,14 @@ use tracing::{info, warn};
 use super::client::{Answer, Client, NoAnswer, Outgoing};
 use crate::{
     common::{OncePerSecond, now},
-    state::{Fate, Need, Patience, State},
+    state::{CommitOutcome, Deadline, Durability, State},
     telemetry::Metrics,
 };
 
 /// How often to look for callbacks that nobody is sending, and for sessions to ask about.
 const SWEEP: Duration = Duration::from_millis(250);
 
-pub(crate) struct Courier {
+pub(crate) struct Notifier {
     state: Arc<State>,
     client: Arc<Client>,
     hosts: AllowList,
@@ -31,7 +31,7 @@ pub(crate) struct Courier {
     warnings: (OncePerSecond, OncePerSecond),
 }
 
-impl Courier {
+impl Notifier {
     pub(crate) fn new(
         state: Arc<State>,
         client: Arc<Client>,
@@ -42,23 +42,31 @@ impl Courier {
     }
 
     /// Saves a change, and sends its callbacks if it stands.
-    pub(crate) async fn commit(self: &Arc<Self>, effects: Effects, need: Need, patience: Patience) -> Fate {
+    pub(crate) async fn commit(
+        self: &Arc<Self>,
+        effects: Effects,
+        durability: Durability,
+        request_deadline: Deadline,
+    ) -> CommitOutcome {
         if self.state.pcf.has_new_waits() {
             self.has_new_waits.notify_one();
         }
-        let fate = self.state.save(&effects.receipts, need, patience).await;
-        if fate == Fate::Stands {
+        let outcome = self.state.save(&effects.receipts, durability, request_deadline).await;
+        if outcome == CommitOutcome::Stands {
             effects.callbacks.into_iter().for_each(|callback| self.send(callback));
         }
-        fate
+        outcome
     }
 
     /// For a change that no request waits for. `again` makes it anew if it is undone.
     pub(crate) async fn commit_own(self: &Arc<Self>, mut effects: Effects, again: impl Fn() -> Effects) {
         loop {
-            let need =
-                if effects.receipts.iter().any(Receipt::is_urgent) { Need::Urgent } else { Need::Ordinary };
-            if self.commit(effects, need, Patience::from_now()).await != Fate::Undone {
+            let durability = if effects.receipts.iter().any(Receipt::is_urgent) {
+                Durability::Urgent
+            } else {
+                Durability::Ordinary
+            };
+            if self.commit(effects, durability, Deadline::from_now()).await != CommitOutcome::Undone {
                 return;
             }
             effects = again();
@@ -102,8 +110,8 @@ impl Courier {
 
     /// If it is undone, the session's record says again what is left to do.
     fn start(self: &Arc<Self>, effects: Effects) {
-        let courier = self.clone();
-        tokio::spawn(async move { courier.commit_own(effects, Default::default).await });
+        let notifier = self.clone();
+        tokio::spawn(async move { notifier.commit_own(effects, Default::default).await });
     }
 
     fn send(self: &Arc<Self>, callback: Callback) {

@@ -36,7 +36,7 @@ use crate::{
     common::{Coalescing, Listener, OncePerSecond, Seat},
     config::ApiRoot,
     outbound::{Inbound, NrfRelay},
-    telemetry::{Metrics, Pulse},
+    telemetry::{Metrics, Watchdog},
     tls::Tls,
 };
 
@@ -77,8 +77,8 @@ struct Connection {
 }
 
 impl Front {
-    /// The pulse is taken in the task that accepts, so that it stops if that does.
-    pub(crate) async fn serve(self: Arc<Self>, mut listener: Listener, pulse: Arc<Pulse>) {
+    /// The watchdog is fed in the task that accepts, so that it stops if that does.
+    pub(crate) async fn serve(self: Arc<Self>, mut listener: Listener, watchdog: Arc<Watchdog>) {
         let accept = async {
             loop {
                 let (stream, seat) = listener.accept().await;
@@ -90,16 +90,16 @@ impl Front {
                     .spawn(async move { connection.seat.hold(secure(&connection, stream)).await });
             }
         };
-        let take_pulse = async {
+        let feed_watchdog = async {
             loop {
                 let service = self.service.clone();
                 if tokio::spawn(async move { service.try_out() }).await.is_ok() {
-                    pulse.beat();
+                    watchdog.beat();
                 }
-                sleep(Pulse::INTERVAL).await;
+                sleep(Watchdog::INTERVAL).await;
             }
         };
-        self.closing.run_until_cancelled(async { tokio::join!(accept, take_pulse) }).await;
+        self.closing.run_until_cancelled(async { tokio::join!(accept, feed_watchdog) }).await;
     }
 }
 
@@ -181,7 +181,7 @@ impl Connection {
         let mut may_be_emergency = false;
         if read == Some(Ok(())) && service.backlog.is_crowded() {
             let message = exchange.message("");
-            match service.glance(&message) {
+            match service.preclassify(&message) {
                 Some(rank) if service.backlog.sheds(rank) => {
                     let operation = message.operation();
                     self.seat.was_asked();

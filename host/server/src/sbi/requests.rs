@@ -10,8 +10,8 @@ use tracing::{debug, info, warn};
 use super::overload::Backlog;
 use crate::{
     common::now,
-    outbound::{Courier, Upstream},
-    state::{Fate, Fetched, Need, Patience, State},
+    outbound::{Notifier, Upstream},
+    state::{CommitOutcome, Deadline, Durability, Fetched, State},
 };
 
 const MAX_POSTPONED: usize = 100_000;
@@ -19,7 +19,7 @@ const RETRY: Duration = Duration::from_millis(250);
 
 pub(crate) struct Service {
     state: Arc<State>,
-    courier: Arc<Courier>,
+    notifier: Arc<Notifier>,
     upstream: Option<Upstream>,
     pub(super) backlog: Backlog,
     /// The paths of deletes whose session was out of reach. Peers do not repeat one, so we do.
@@ -35,16 +35,16 @@ pub(super) enum Handled<'a> {
 impl Service {
     pub(crate) fn new(
         state: Arc<State>,
-        courier: Arc<Courier>,
+        notifier: Arc<Notifier>,
         upstream: Option<Upstream>,
         max_pending: NonZeroU32,
     ) -> Self {
-        Self { state, courier, upstream, backlog: Backlog::new(max_pending), postponed: Mutex::default() }
+        Self { state, notifier, upstream, backlog: Backlog::new(max_pending), postponed: Mutex::default() }
     }
 
     /// Its rank under overload, unless it could be about an emergency.
-    pub(super) fn glance(&self, message: &Message) -> Option<u8> {
-        self.state.pcf.glance(message)
+    pub(super) fn preclassify(&self, message: &Message) -> Option<u8> {
+        self.state.pcf.preclassify(message)
     }
 
     pub(super) async fn handle(&self, message: &Message<'_>, operation: Option<Operation>) -> Handled<'_> {
@@ -52,10 +52,10 @@ impl Service {
         if let Some(upstream) = upstream.filter(|upstream| upstream.owns(message)) {
             return Handled::Not(upstream, None);
         }
-        let patience = Patience::from_now();
+        let request_deadline = Deadline::from_now();
         loop {
             let mut fetched = Fetched::default();
-            let read = self.read(message, operation, patience, &mut fetched).await;
+            let read = self.read(message, operation, request_deadline, &mut fetched).await;
             if let Some(upstream) = upstream.filter(|upstream| upstream.may_own(message, &read)) {
                 return Handled::Not(upstream, read.err().filter(|refusal| refusal.refuses_emergency));
             }
@@ -65,15 +65,15 @@ impl Service {
                     return Handled::Here(logged(message, operation, refusal.refuses_emergency, *refusal));
                 }
             };
-            let need = need(&request, operation);
+            let durability = durability(&request, operation);
             let Some(_turn) = self.backlog.turn(&request).await else { return Handled::Here(overloaded()) };
             let mut reply = pcf.carry_out(request);
-            let reply = match self.courier.commit(reply.take_effects(), need, patience).await {
-                Fate::Stands => reply,
-                Fate::Undone => continue,
-                Fate::Unsaved => self.withdraw(message, reply),
+            let reply = match self.notifier.commit(reply.take_effects(), durability, request_deadline).await {
+                CommitOutcome::Stands => reply,
+                CommitOutcome::Undone => continue,
+                CommitOutcome::Unsaved => self.withdraw(message, reply),
             };
-            return Handled::Here(logged(message, operation, need == Need::Emergency, reply));
+            return Handled::Here(logged(message, operation, durability == Durability::Emergency, reply));
         }
     }
 
@@ -82,17 +82,20 @@ impl Service {
         &self,
         message: &Message<'_>,
         operation: Option<Operation>,
-        patience: Patience,
+        request_deadline: Deadline,
         fetched: &mut Fetched,
     ) -> Result<Request, Box<Reply>> {
         let (state, pcf) = (&self.state, &self.state.pcf);
         let _waiting = state.is_cache().then(|| self.backlog.join());
         let mut read = loop {
-            let (read, clues) =
-                if state.is_cache() { pcf.read_with_clues(message) } else { (pcf.read(message), Vec::new()) };
+            let (read, lookup_keys) = if state.is_cache() {
+                pcf.read_with_lookup_keys(message)
+            } else {
+                (pcf.read(message), Vec::new())
+            };
             let is_emergency = read.as_ref().is_ok_and(Request::is_emergency);
             let held = fetched.sessions();
-            state.fetch(clues, patience.short_if(is_emergency), fetched).await;
+            state.fetch(lookup_keys, request_deadline.short_if(is_emergency), fetched).await;
             // What it was refused for lack of may have been brought in by another task, and so is no news.
             let is_in_doubt = read.is_err() && fetched.sessions() > held;
             if !fetched.has_news && !is_in_doubt {
@@ -101,7 +104,7 @@ impl Service {
         };
         let only_reads = matches!(operation, Some(Operation::GetSmPolicy | Operation::GetAppSession));
         match &mut read {
-            Ok(request) if !only_reads && need(request, operation) == Need::Ordinary => {
+            Ok(request) if !only_reads && durability(request, operation) == Durability::Ordinary => {
                 let is_refused = fetched.lacks_needed || !state.takes_ordinary_changes();
                 if is_refused {
                     return Err(store_is_down().into());
@@ -170,11 +173,11 @@ fn is_delete(operation: Option<Operation>) -> bool {
     matches!(operation, Some(Operation::DeleteSmPolicy | Operation::DeleteAppSession))
 }
 
-fn need(request: &Request, operation: Option<Operation>) -> Need {
+fn durability(request: &Request, operation: Option<Operation>) -> Durability {
     match request.is_emergency() {
-        true => Need::Emergency,
-        false if is_delete(operation) => Need::Release,
-        false => Need::Ordinary,
+        true => Durability::Emergency,
+        false if is_delete(operation) => Durability::Release,
+        false => Durability::Ordinary,
     }
 }
 

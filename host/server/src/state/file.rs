@@ -15,7 +15,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::{sync::Notify, time::Instant};
 use tracing::{error, info, warn};
 
-use super::parts::{FROM_MEMORY, Parts, Patience, SLOW, SLOW_FOR, name_of, session_of};
+use super::parts::{Deadline, FROM_MEMORY, Parts, SLOW, SLOW_FOR, name_of, session_of};
 
 /// How often a file that has failed is tried again.
 const POLL: Duration = Duration::from_millis(100);
@@ -64,8 +64,8 @@ impl Filed {
         Ok(filed)
     }
 
-    pub(super) fn is_within_reach(&self, patience: Patience) -> bool {
-        self.status.lock().trouble(self.parts.limit(patience)).is_none()
+    pub(super) fn is_within_reach(&self, request_deadline: Deadline) -> bool {
+        self.status.lock().degraded_reason(self.parts.limit(request_deadline)).is_none()
     }
 
     pub(super) fn has_failed(&self) -> bool {
@@ -73,7 +73,7 @@ impl Filed {
     }
 
     /// Waits for the thread to bring about `is_done`, and returns whether it has.
-    pub(super) async fn until(&self, patience: Patience, is_done: impl Fn() -> bool) -> bool {
+    pub(super) async fn until(&self, request_deadline: Deadline, is_done: impl Fn() -> bool) -> bool {
         loop {
             let exchanged = self.has_exchanged.notified();
             if is_done() {
@@ -81,7 +81,8 @@ impl Filed {
             }
             let deadline = {
                 let mut status = self.status.lock();
-                let deadline = self.parts.deadline(patience, status.busy_since.unwrap_or_else(Instant::now));
+                let deadline =
+                    self.parts.deadline(request_deadline, status.busy_since.unwrap_or_else(Instant::now));
                 if status.failure.is_some() || Instant::now() >= deadline {
                     return false;
                 }
@@ -106,11 +107,12 @@ impl Filed {
     }
 
     /// Why it is not well.
-    pub(super) fn trouble(&self) -> Option<String> {
+    pub(super) fn degraded_reason(&self) -> Option<String> {
         let status = self.status.lock();
-        let is_slow = status.trouble(self.parts.slow()).is_some()
+        let is_slow = status.degraded_reason(self.parts.slow()).is_some()
             || status.was_slow.is_some_and(|it| it.elapsed() < SLOW_FOR);
-        let failure = status.trouble(self.parts.timeout).map(|failure| format!("{failure}; {FROM_MEMORY}"));
+        let failure =
+            status.degraded_reason(self.parts.timeout).map(|failure| format!("{failure}; {FROM_MEMORY}"));
         failure.or(is_slow.then(|| SLOW.into()))
     }
 
@@ -142,7 +144,7 @@ fn some_of(all: &[String]) -> String {
 }
 
 impl Status {
-    fn trouble(&self, limit: Duration) -> Option<Failure> {
+    fn degraded_reason(&self, limit: Duration) -> Option<Failure> {
         self.failure
             .clone()
             .or(self.busy_since.filter(|since| since.elapsed() >= limit).map(|_| Failure::Silent))
@@ -204,11 +206,11 @@ impl Keeper {
 
     /// Returns whether all has been read.
     fn exchange(&mut self) -> Result<bool, Failure> {
-        let Parts { pcf, named, ids, .. } = &self.filed.parts;
+        let Parts { pcf, global_records, ids, .. } = &self.filed.parts;
         let most = if self.filed.status.lock().failure.is_some() { PROBE } else { BATCH };
         let next = std::iter::from_fn(|| self.unsaved.pop_front().or_else(|| pcf.next_unsaved()));
         let mut sessions: Vec<_> = next.filter_map(|it| Some((it.record(false)?, it))).take(most).collect();
-        let others = named.unsaved();
+        let others = global_records.unsaved();
         let writes = sessions.iter().map(|(record, it)| (name_of(it.session()), record.json.as_deref()));
         let writes: Vec<Write> =
             writes.chain(others.iter().map(|(key, json)| (key.clone(), Some(&**json)))).collect();
@@ -217,7 +219,7 @@ impl Keeper {
         let is_complete = news.as_ref().is_ok_and(|news| news.is_complete);
         if is_complete {
             sessions.retain(|(record, unsaved)| !pcf.settle(unsaved, record));
-            others.iter().for_each(|(key, json)| named.saved(key, json));
+            others.iter().for_each(|(key, json)| global_records.saved(key, json));
         }
         self.unsaved.extend(sessions.into_iter().map(|(_, unsaved)| unsaved));
         self.take(news?);
@@ -225,16 +227,17 @@ impl Keeper {
     }
 
     fn take(&mut self, news: News) {
-        let Parts { pcf, named, ids, url, .. } = &self.filed.parts;
+        let Parts { pcf, global_records, ids, url, .. } = &self.filed.parts;
         news.ids.into_iter().for_each(|reserved| ids.supply(reserved));
         if news.starts_over {
-            self.expected = Some(pcf.session_ids().into_iter().map(name_of).chain(named.keys()).collect());
+            self.expected =
+                Some(pcf.session_ids().into_iter().map(name_of).chain(global_records.keys()).collect());
             self.filed.status.lock().unreadable.clear();
         }
         for (key, json) in news.records {
             self.expected.as_mut().map(|keys| keys.remove(&key));
             let Some(session) = session_of(&key) else {
-                named.receive(&key, json);
+                global_records.receive(&key, json);
                 continue;
             };
             if let Err(error) = pcf.restore(session, Some(&json)) {
@@ -252,10 +255,10 @@ impl Keeper {
         if let Some(keys) = self.expected.take_if(|_| news.is_complete) {
             for key in keys {
                 session_of(&key)
-                    .map_or_else(|| named.save_again(&key), |session| drop(pcf.save_again(session)));
+                    .map_or_else(|| global_records.save_again(&key), |session| drop(pcf.save_again(session)));
             }
             pcf.set_population(pcf.counts().sessions);
-            named.mark_as_read();
+            global_records.mark_as_read();
         }
     }
 }

@@ -2,7 +2,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{Named, ids::Reserve};
+use super::{GlobalRecords, ids::Reserve};
 use crate::{deciding::Pcf, telemetry::Metrics};
 
 /// How long a slow exchange stays in view, so that a scrape can see it.
@@ -15,7 +15,7 @@ const SESSION: &str = "session:";
 #[derive(Clone)]
 pub(super) struct Parts {
     pub(super) pcf: Arc<Pcf>,
-    pub(super) named: Arc<Named>,
+    pub(super) global_records: Arc<GlobalRecords>,
     pub(super) ids: Arc<Reserve>,
     pub(super) metrics: Arc<Metrics>,
     /// As it is shown.
@@ -25,7 +25,7 @@ pub(super) struct Parts {
 
 /// How long a request waits for the store.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct Deadline {
     since: Instant,
     is_short: bool,
 }
@@ -37,17 +37,17 @@ impl Parts {
     }
 
     /// For one exchange.
-    pub(super) fn limit(&self, patience: Patience) -> Duration {
-        if patience.is_short { self.slow() } else { self.timeout }
+    pub(super) fn limit(&self, request_deadline: Deadline) -> Duration {
+        if request_deadline.is_short { self.slow() } else { self.timeout }
     }
 
     /// For one that began then.
-    pub(super) fn deadline(&self, patience: Patience, began: Instant) -> Instant {
-        (began + self.limit(patience)).min(patience.since + self.timeout)
+    pub(super) fn deadline(&self, request_deadline: Deadline, began: Instant) -> Instant {
+        (began + self.limit(request_deadline)).min(request_deadline.since + self.timeout)
     }
 }
 
-impl Patience {
+impl Deadline {
     pub(crate) fn from_now() -> Self {
         Self { since: Instant::now(), is_short: false }
     }

@@ -4,12 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use arpeggio_pcf::{
     Counts,
-    records::{Clue, Ids, Pace, Receipt},
+    records::{Ids, LookupKey, Pace, Receipt},
 };
 use arpeggio_store::{Certificates, Redis, Url};
 
 use super::{
-    Fetched, Named, Patience, Walk,
+    Deadline, Fetched, GlobalRecords, Walk,
     file::Filed,
     ids::Reserve,
     parts::Parts,
@@ -26,7 +26,7 @@ const POLL: Duration = Duration::from_millis(5);
 
 pub(crate) struct State {
     pub(crate) pcf: Arc<Pcf>,
-    pub(crate) named: Arc<Named>,
+    pub(crate) global_records: Arc<GlobalRecords>,
     parts: Parts,
     keeper: Keeper,
 }
@@ -39,7 +39,7 @@ enum Keeper {
 
 /// What becomes of a change that the store does not take in time.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Need {
+pub(crate) enum Durability {
     /// It is not acknowledged.
     Ordinary,
     /// A delete goes ahead, since peers do not repeat one, and no other replica can undo it.
@@ -51,7 +51,7 @@ pub(crate) enum Need {
 }
 
 #[derive(PartialEq)]
-pub(crate) enum Fate {
+pub(crate) enum CommitOutcome {
     /// It may be acknowledged.
     Stands,
     /// Another replica changed the session first. Memory has its version: try again.
@@ -74,11 +74,11 @@ impl State {
         let reserve: Arc<dyn Ids> = ids.clone();
         let pcf =
             Arc::new(if store.url == Url::Memory { pcf } else { pcf.with_journal(replica, Some(reserve)) });
-        let (named, timeout) =
-            (Arc::new(Named::new(observed)), Duration::from_millis(store.timeout_ms.get().into()));
+        let (global_records, timeout) =
+            (Arc::new(GlobalRecords::new(observed)), Duration::from_millis(store.timeout_ms.get().into()));
         let parts = Parts {
             pcf: pcf.clone(),
-            named: named.clone(),
+            global_records: global_records.clone(),
             ids,
             metrics,
             url: store.url.to_string(),
@@ -87,7 +87,7 @@ impl State {
 
         let keeper = match &store.url {
             Url::Memory => {
-                named.mark_as_read();
+                global_records.mark_as_read();
                 Keeper::Nobody
             }
             Url::File(path) => {
@@ -101,7 +101,7 @@ impl State {
                 Keeper::Redis(shared::start(parts.clone(), redis, replica, config))
             }
         };
-        Ok(Self { pcf, named, parts, keeper })
+        Ok(Self { pcf, global_records, parts, keeper })
     }
 
     /// Whether there is a store at all.
@@ -109,7 +109,7 @@ impl State {
         !matches!(self.keeper, Keeper::Nobody)
     }
 
-    /// Whether memory has only some of the sessions, so that a request needs its clues.
+    /// Whether memory has only some of the sessions, so that a request needs its lookup keys.
     pub(crate) fn is_cache(&self) -> bool {
         self.cache().is_some()
     }
@@ -125,47 +125,60 @@ impl State {
             Keeper::File(file) => file.has_failed(),
             Keeper::Redis(cache) => cache.has_failed(),
         };
-        while !self.named.is_read() && !has_failed() {
+        while !self.global_records.is_read() && !has_failed() {
             tokio::time::sleep(POLL).await;
         }
     }
 
-    /// Makes memory current in all that the clues lead to, as far as the store lets it.
-    pub(crate) async fn fetch(&self, clues: Vec<(Clue, bool)>, patience: Patience, fetched: &mut Fetched) {
+    /// Makes memory current in all that the lookup keys lead to, as far as the store lets it.
+    pub(crate) async fn fetch(
+        &self,
+        lookup_keys: Vec<(LookupKey, bool)>,
+        request_deadline: Deadline,
+        fetched: &mut Fetched,
+    ) {
         match &self.keeper {
             Keeper::Nobody => {}
-            Keeper::File(file) => fetched.lacks(!file.is_within_reach(patience)),
-            Keeper::Redis(cache) => cache.fetch(clues, patience, fetched).await,
+            Keeper::File(file) => fetched.lacks(!file.is_within_reach(request_deadline)),
+            Keeper::Redis(cache) => cache.fetch(lookup_keys, request_deadline, fetched).await,
         }
     }
 
     /// Holds back an answer until the store has the change.
-    pub(crate) async fn save(&self, receipts: &[Receipt], need: Need, patience: Patience) -> Fate {
-        let patience = patience.short_if(matches!(need, Need::Emergency | Need::Urgent));
+    pub(crate) async fn save(
+        &self,
+        receipts: &[Receipt],
+        durability: Durability,
+        request_deadline: Deadline,
+    ) -> CommitOutcome {
+        let request_deadline =
+            request_deadline.short_if(matches!(durability, Durability::Emergency | Durability::Urgent));
         let is_settled = match &self.keeper {
             Keeper::Nobody => true,
-            Keeper::File(file) => file.until(patience, || receipts.iter().all(Receipt::is_settled)).await,
-            Keeper::Redis(cache) => cache.settle(receipts, patience).await,
+            Keeper::File(file) => {
+                file.until(request_deadline, || receipts.iter().all(Receipt::is_settled)).await
+            }
+            Keeper::Redis(cache) => cache.settle(receipts, request_deadline).await,
         };
         if !is_settled {
-            match need {
-                Need::Ordinary => return Fate::Unsaved,
-                Need::Release | Need::Emergency => {
+            match durability {
+                Durability::Ordinary => return CommitOutcome::Unsaved,
+                Durability::Release | Durability::Emergency => {
                     receipts.iter().for_each(|receipt| self.pcf.promise(receipt))
                 }
-                Need::Urgent => {}
+                Durability::Urgent => {}
             }
             self.parts.metrics.served_from_memory.inc();
         }
-        if receipts.iter().any(Receipt::is_undone) { Fate::Undone } else { Fate::Stands }
+        if receipts.iter().any(Receipt::is_undone) { CommitOutcome::Undone } else { CommitOutcome::Stands }
     }
 
-    /// Exchanges policies and switches with the store. If that fails, its trouble says so.
-    pub(crate) async fn exchange_named(&self) {
+    /// Exchanges policies and switches with the store. If that fails, its degraded reason says so.
+    pub(crate) async fn exchange_global_records(&self) {
         match &self.keeper {
             Keeper::Nobody => {}
             Keeper::File(file) => {
-                file.until(Patience::from_now(), || self.named.unsaved().is_empty()).await;
+                file.until(Deadline::from_now(), || self.global_records.unsaved().is_empty()).await;
             }
             Keeper::Redis(cache) => cache.catch_up().await,
         }
@@ -190,7 +203,7 @@ impl State {
     pub(crate) fn takes_ordinary_changes(&self) -> bool {
         match &self.keeper {
             Keeper::Nobody => true,
-            Keeper::File(file) => file.is_within_reach(Patience::from_now()),
+            Keeper::File(file) => file.is_within_reach(Deadline::from_now()),
             Keeper::Redis(cache) => cache.takes_ordinary_changes(),
         }
     }
@@ -236,14 +249,14 @@ impl State {
 
     /// Whether it is neither full, slow nor down.
     pub(crate) fn is_well(&self) -> bool {
-        self.trouble().is_none()
+        self.degraded_reason().is_none()
     }
 
-    fn trouble(&self) -> Option<String> {
+    fn degraded_reason(&self) -> Option<String> {
         match &self.keeper {
             Keeper::Nobody => None,
-            Keeper::File(file) => file.trouble(),
-            Keeper::Redis(cache) => cache.trouble(),
+            Keeper::File(file) => file.degraded_reason(),
+            Keeper::Redis(cache) => cache.degraded_reason(),
         }
     }
 
@@ -253,7 +266,7 @@ impl State {
             Keeper::File(file) => file.losses(),
             Keeper::Redis(cache) => cache.losses(),
         };
-        self.trouble()
+        self.degraded_reason()
             .into_iter()
             .chain(losses)
             .map(|it| format!("the store `{}` {it}", self.parts.url))

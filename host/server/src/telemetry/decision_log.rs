@@ -70,11 +70,11 @@ impl DecisionLog {
         }
     }
 
-    /// Waits for what has been offered to be written, but no longer than `patience`.
-    pub(crate) fn flush(&self, patience: Duration) {
+    /// Waits for what has been offered to be written, but no longer than `request_deadline`.
+    pub(crate) fn flush(&self, request_deadline: Duration) {
         let (mark, passed) = sync_channel(0);
         if self.queue.try_send(Job::Mark(mark)).is_ok() {
-            let _ = passed.recv_timeout(patience);
+            let _ = passed.recv_timeout(request_deadline);
         }
     }
 

@@ -8,7 +8,7 @@ use crate::{
     pcscf::{self, Invite},
     scenario::{Failure, Kind},
     seconds,
-    stats::{Fate, Party::*},
+    stats::{CallOutcome, Party::*},
     ue::{Action, End, Input},
 };
 
@@ -67,7 +67,7 @@ impl World<'_> {
                         _ => "the network did not take the call",
                     };
                     self.trace(id, (Ue, Ue), "24.229 5.1.6.1", || format!("gives up: {why}"));
-                    self.end_call(id, Some(Fate::Failed(why)));
+                    self.end_call(id, Some(CallOutcome::Failed(why)));
                 }
             }
         }
@@ -86,7 +86,7 @@ impl World<'_> {
         let [radio, core, _] = self.delays();
         match (0..self.scenario.pcscfs.len()).any(|pcscf| self.failure(pcscf).is_none()) {
             true => self.later(radio + core, id, Step::Authorise),
-            false => self.end_call(id, Some(Fate::Failed("no P-CSCF was working"))),
+            false => self.end_call(id, Some(CallOutcome::Failed("no P-CSCF was working"))),
         }
     }
 
@@ -173,9 +173,9 @@ impl World<'_> {
             None => self.end_call(
                 id,
                 Some(if reply.status == 403 {
-                    Fate::Rejected
+                    CallOutcome::Rejected
                 } else {
-                    Fate::Failed("the PCF could not serve it")
+                    CallOutcome::Failed("the PCF could not serve it")
                 }),
             ),
         }
@@ -216,7 +216,7 @@ impl World<'_> {
         let Some(call) = self.calls.get_mut(&id).filter(|call| call.stage == Stage::Admitted) else { return };
         call.stage = Stage::Connected;
         let kind = call.kind;
-        self.results.count(kind, Fate::Connected(self.now - call.dialled), self.now);
+        self.results.count(kind, CallOutcome::Connected(self.now - call.dialled), self.now);
         self.trace(id, if kind == Kind::PsapCallback { (Ue, Psap) } else { (Psap, Ue) }, "", || {
             "200: the call is up".into()
         });
@@ -231,7 +231,7 @@ impl World<'_> {
     /// TS 29.514 4.2.5.3: the P-CSCF deletes what the PCF asks it to.
     pub(super) fn terminate_service(&mut self, id: u64, path: &str) {
         if self.calls.get(&id).is_some_and(|call| call.service.as_deref() == Some(path)) {
-            self.end_call(id, Some(Fate::Preempted));
+            self.end_call(id, Some(CallOutcome::Preempted));
         } else {
             self.post(&format!("{path}/delete"), "", None);
         }
@@ -239,21 +239,22 @@ impl World<'_> {
 
     /// Ends the call, with this fate unless its user hung up. An emergency session stays until
     /// the SMF's inactivity timer ends it.
-    pub(super) fn end_call(&mut self, id: u64, fate: Option<Fate>) {
+    pub(super) fn end_call(&mut self, id: u64, outcome: Option<CallOutcome>) {
         // A call that had its flow counts as connected, however briefly, unless the UE gave up.
-        if !matches!(fate, Some(Fate::Failed(_))) {
+        if !matches!(outcome, Some(CallOutcome::Failed(_))) {
             self.answer(id);
         }
         self.new_transaction(id);
         let Some(call) = self.calls.get_mut(&id).filter(|call| call.stage != Stage::Over) else { return };
         let was_connected = std::mem::replace(&mut call.stage, Stage::Over) == Stage::Connected;
         // What never had a flow cannot have lost one.
-        let fate =
-            fate.map(|fate| if fate == Fate::Preempted && !was_connected { Fate::Rejected } else { fate });
-        fate.into_iter().for_each(|fate| self.results.count(call.kind, fate, self.now));
+        let outcome = outcome.map(|outcome| {
+            if outcome == CallOutcome::Preempted && !was_connected { CallOutcome::Rejected } else { outcome }
+        });
+        outcome.into_iter().for_each(|outcome| self.results.count(call.kind, outcome, self.now));
 
         let unconnected = (!was_connected && call.kind != Kind::PsapCallback)
-            .then(|| (call.caller, (fate == Some(Fate::Rejected)).then_some(call.retry_after)));
+            .then(|| (call.caller, (outcome == Some(CallOutcome::Rejected)).then_some(call.retry_after)));
         let (service, lingers) = (call.service.take(), call.ue.is_some() && call.policy.is_some());
         if was_connected && call.kind == Kind::Emergency && call.caller.callback.is_some() {
             let after =

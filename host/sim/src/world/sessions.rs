@@ -11,7 +11,7 @@ use crate::{
     scenario::Kind,
     seconds,
     smf::{self, Event, VOICE},
-    stats::{Fate, Party::*},
+    stats::{CallOutcome, Party::*},
     ue::Input,
 };
 
@@ -43,7 +43,7 @@ impl World<'_> {
         self.trace(id, (Smf, Pcf), "29.512 4.2.2.9", || "create SM policy".into());
         let reply = self.post(PATH, &body, None);
         let Some((path, call)) = reply.header("location").zip(self.calls.get_mut(&id)) else {
-            return self.end_call(id, Some(Fate::Rejected));
+            return self.end_call(id, Some(CallOutcome::Rejected));
         };
         call.policy = Some(path.into());
         let decision: smf::Decision = serde_json::from_slice(&reply.body).unwrap_or_default();
@@ -121,7 +121,7 @@ impl World<'_> {
         match notification.res_uri {
             Some(service) => self.terminate_service(id, &service),
             None if is_terminate => {
-                self.end_call(id, Some(Fate::Preempted));
+                self.end_call(id, Some(CallOutcome::Preempted));
                 self.release_session(id);
             }
             None => {}
@@ -161,8 +161,10 @@ impl World<'_> {
         }
         match (self.calls.get(&id).map(|call| call.stage), has_voice) {
             (Some(Stage::SettingUp), true) => self.admitted(id),
-            (Some(Stage::SettingUp), false) if voice_failed => self.end_call(id, Some(Fate::Blocked)),
-            (Some(Stage::Admitted | Stage::Connected), false) => self.end_call(id, Some(Fate::Preempted)),
+            (Some(Stage::SettingUp), false) if voice_failed => self.end_call(id, Some(CallOutcome::Blocked)),
+            (Some(Stage::Admitted | Stage::Connected), false) => {
+                self.end_call(id, Some(CallOutcome::Preempted))
+            }
             _ => {}
         }
         failed
@@ -211,7 +213,7 @@ impl World<'_> {
             self.trace(id, (Smf, Pcf), "29.512 4.2.3.9.2", || {
                 "inactivity timer expired: delete SM policy".into()
             });
-            self.end_call(id, Some(Fate::Failed("the inactivity timer had ended the session")));
+            self.end_call(id, Some(CallOutcome::Failed("the inactivity timer had ended the session")));
             self.release_session(id);
         }
     }

@@ -9,7 +9,7 @@ use redis::{FromRedisValue, Script, ToRedisArgs, cmd};
 
 use super::{
     Certificates, Key, Version,
-    link::{Link, groups},
+    link::{Link, partitions},
     way::Way,
 };
 use crate::{
@@ -103,7 +103,7 @@ pub struct Beat {
 }
 
 impl Redis {
-    /// It connects once it is [tended](Self::tend).
+    /// It connects once it is given a [tick](Self::tick).
     pub fn new(url: &str, certificates: Certificates) -> Result<Self, Failure> {
         let place = Place::parse(url)
             .map_err(|example| Failure::Other(format!("its URL is not like `{example}`")))?;
@@ -114,8 +114,8 @@ impl Redis {
     }
 
     /// Keeps its connections. Call it ten times a second.
-    pub fn tend(&self) {
-        self.link.tend();
+    pub fn tick(&self) {
+        self.link.tick();
     }
 
     /// Rises whenever Redis may have fallen back to an older state.
@@ -123,15 +123,15 @@ impl Redis {
         self.link.epoch()
     }
 
-    /// Fails if a group cannot be reached, or has kept us waiting for `patience`.
-    pub fn check(&self, group: Option<u8>, patience: Duration) -> Result<(), Failure> {
-        self.link.check(group, patience)?;
+    /// Fails if a partition cannot be reached, or has kept us waiting for `patience`.
+    pub fn check(&self, partition: Option<u8>, patience: Duration) -> Result<(), Failure> {
+        self.link.check(partition, patience)?;
         self.meta.lock().barrier.clone().map_or(Ok(()), Err)
     }
 
-    /// Why some group cannot be reached, and whether that goes for all.
-    pub fn trouble(&self, patience: Duration) -> Option<(Failure, bool)> {
-        let mut outcomes = groups()
+    /// Why some partition cannot be reached, and whether that goes for all.
+    pub fn degraded_reason(&self, patience: Duration) -> Option<(Failure, bool)> {
+        let mut outcomes = partitions()
             .take(if self.link.is_sharded() { usize::MAX } else { 1 })
             .map(|it| self.check(it, patience));
         Some((outcomes.clone().find_map(Result::err)?, outcomes.all(|outcome| outcome.is_err())))
@@ -149,7 +149,7 @@ impl Redis {
 
     /// Whether one command can take both keys.
     pub fn are_together(&self, one: &Key, other: &Key) -> bool {
-        !self.link.is_sharded() || one.group == other.group
+        !self.link.is_sharded() || one.partition == other.partition
     }
 
     /// Writes a record or its end, if it is still the `known` one. With it go `entries` of indexes
@@ -198,7 +198,7 @@ impl Redis {
     }
 
     /// Tells every replica that a record has changed, and that they should keep it.
-    pub async fn announce(&self, name: &str) -> Result<(), Failure> {
+    pub async fn publish(&self, name: &str) -> Result<(), Failure> {
         self.call(&ANNOUNCE, &[&Key::common("followed")], name).await
     }
 
@@ -208,7 +208,7 @@ impl Redis {
     }
 
     /// The next announcements after `cursor`, each with the cursor that follows it.
-    pub async fn announcements(&self, cursor: f64) -> Result<Vec<(String, f64)>, Failure> {
+    pub async fn change_feed(&self, cursor: f64) -> Result<Vec<(String, f64)>, Failure> {
         let range = (format!("({cursor}"), "+inf", "WITHSCORES", "LIMIT", 0, PAGE);
         self.run("ZRANGEBYSCORE", &Key::common("followed"), range).await
     }
@@ -276,7 +276,7 @@ impl Redis {
     ) -> Result<T, Failure> {
         let mut command = cmd(name);
         command.arg(key.text(self.link.is_sharded())).arg(arguments);
-        Ok(self.link.run(key.group, &command).await??)
+        Ok(self.link.run(key.partition, &command).await??)
     }
 
     async fn call<T: FromRedisValue>(
@@ -291,11 +291,12 @@ impl Redis {
             command.arg(script).arg(names.len()).arg(&names).arg(&arguments);
             command
         };
-        let (group, by_hash) = (keys.first().and_then(|key| key.group), command("EVALSHA", lua.1.get_hash()));
-        match self.link.run(group, &by_hash).await? {
+        let (partition, by_hash) =
+            (keys.first().and_then(|key| key.partition), command("EVALSHA", lua.1.get_hash()));
+        match self.link.run(partition, &by_hash).await? {
             // `SCRIPT LOAD` would need every shard to be up.
             Err(error) if error.code() == Some("NOSCRIPT") => {
-                Ok(self.link.run(group, &command("EVAL", lua.0)).await??)
+                Ok(self.link.run(partition, &command("EVAL", lua.0)).await??)
             }
             outcome => Ok(outcome?),
         }

@@ -30,7 +30,7 @@ pub(super) struct Link {
     way: Way,
     /// The nodes that the URL names, which are watched until one has named the primaries.
     seeds: Vec<Arc<Shard>>,
-    /// The primary of each group, and that of the common keys.
+    /// The primary of each partition, and that of the common keys.
     shards: Mutex<BTreeMap<Option<u8>, Arc<Shard>>>,
     /// With the [`Link::epoch`] in which it was made.
     cluster: Mutex<Option<(ClusterConnection, u64)>>,
@@ -60,7 +60,8 @@ impl Link {
         let seeds: Vec<_> =
             way.place.nodes.iter().take(count).map(|node| Shard::new(node.clone(), false)).collect();
         let sole = seeds.first().filter(|_| count == 1);
-        let shards = Mutex::new(groups().filter_map(|group| Some((group, sole?.clone()))).collect());
+        let shards =
+            Mutex::new(partitions().filter_map(|partition| Some((partition, sole?.clone()))).collect());
         Self {
             way,
             seeds,
@@ -84,9 +85,9 @@ impl Link {
         self.epoch.fetch_add(1, SeqCst);
     }
 
-    /// Fails if the group's primary is down, or has kept us waiting for `patience`.
-    pub(super) fn check(&self, group: Option<u8>, patience: Duration) -> Result<(), Failure> {
-        let shard = self.shard(group)?;
+    /// Fails if the partition's primary is down, or has kept us waiting for `patience`.
+    pub(super) fn check(&self, partition: Option<u8>, patience: Duration) -> Result<(), Failure> {
+        let shard = self.shard(partition)?;
         let watch = shard.watch.lock();
         let silence = watch.asked_at.filter(|since| since.elapsed() >= patience).map(|_| Failure::Silent);
         match watch.failure.clone().or(silence) {
@@ -99,14 +100,14 @@ impl Link {
 
     pub(super) async fn run<T: FromRedisValue>(
         &self,
-        group: Option<u8>,
+        partition: Option<u8>,
         command: &Cmd,
     ) -> Result<RedisResult<T>, Failure> {
         if self.is_sharded() {
             let (mut cluster, _) = self.cluster.lock().clone().ok_or(Failure::Unread)?;
             return Ok(command.query_async(&mut cluster).await);
         }
-        let shard = self.shard(group)?;
+        let shard = self.shard(partition)?;
         let mut connection = {
             let watch = shard.watch.lock();
             watch
@@ -124,7 +125,7 @@ impl Link {
     }
 
     /// Asks each primary that has answered the last time whether it is still there.
-    pub(super) fn tend(self: &Arc<Self>) {
+    pub(super) fn tick(self: &Arc<Self>) {
         let mut shards: Vec<Arc<Shard>> = self.shards.lock().values().cloned().collect();
         shards.dedup_by(|one, other| Arc::ptr_eq(one, other));
         if shards.iter().all(|shard| shard.watch.lock().failure.is_some()) {
@@ -140,13 +141,13 @@ impl Link {
         }
     }
 
-    fn shard(&self, group: Option<u8>) -> Result<Arc<Shard>, Failure> {
+    fn shard(&self, partition: Option<u8>) -> Result<Arc<Shard>, Failure> {
         let of_seeds = || {
             self.seeds
                 .iter()
                 .find_map(|seed| seed.watch.lock().failure.clone().filter(|it| *it != Failure::Unread))
         };
-        self.shards.lock().get(&group).cloned().ok_or_else(|| of_seeds().unwrap_or(Failure::Unread))
+        self.shards.lock().get(&partition).cloned().ok_or_else(|| of_seeds().unwrap_or(Failure::Unread))
     }
 
     async fn look_at(self: Arc<Self>, shard: Arc<Shard>) {
@@ -216,8 +217,9 @@ impl Link {
             let node = way::at(asked, host, u16::from_redis_value_ref(port)?);
             let shard = known.iter().find(|shard| shard.node.addr() == node.addr()).cloned();
             let shard = shard.unwrap_or_else(|| known.push_mut(Shard::new(node, is_successor)).clone());
-            let its_groups = groups().filter(|&group| (*first..=*last).contains(&slot(group).into()));
-            shards.extend(its_groups.map(|group| (group, shard.clone())));
+            let its_partitions =
+                partitions().filter(|&partition| (*first..=*last).contains(&slot(partition).into()));
+            shards.extend(its_partitions.map(|partition| (partition, shard.clone())));
         }
         Ok(())
     }
@@ -250,7 +252,7 @@ impl Shard {
     }
 }
 
-pub(super) fn groups() -> impl Iterator<Item = Option<u8>> + Clone {
+pub(super) fn partitions() -> impl Iterator<Item = Option<u8>> + Clone {
     (0..=u8::MAX).map(Some).chain([None])
 }
 

@@ -1,17 +1,17 @@
-//! Follows a request's clues into the store.
+//! Follows a request's lookup keys into the store.
 
 use std::{sync::Arc, time::Duration};
 
-use arpeggio_pcf::records::Clue;
+use arpeggio_pcf::records::LookupKey;
 use arpeggio_store::{Failure, Key};
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    cache::{Cache, Slot},
-    hints::{self, Hint, group_of},
+    cache::{Cache, CacheEntry},
+    index_entries::{self, IndexEntry, partition_of},
 };
-use crate::state::parts::Patience;
+use crate::state::parts::Deadline;
 
 /// Of the sessions under one name, which are many only if an SMF keeps forgetting them.
 const MOST: usize = 256;
@@ -20,8 +20,8 @@ const MOST: usize = 256;
 #[derive(Default)]
 pub(crate) struct Fetched {
     /// Each with whether it could be followed.
-    followed: Vec<(Clue, bool)>,
-    held: Vec<Arc<Slot>>,
+    followed: Vec<(LookupKey, bool)>,
+    held: Vec<Arc<CacheEntry>>,
     /// The request has to be read again.
     pub(crate) has_news: bool,
     /// Something could not be looked up, so a session that memory lacks may still exist.
@@ -31,7 +31,7 @@ pub(crate) struct Fetched {
 }
 
 /// A session that is current in memory, and whether it has changed for that.
-type Current = (u64, Arc<Slot>, bool);
+type Current = (u64, Arc<CacheEntry>, bool);
 
 impl Fetched {
     pub(crate) fn sessions(&self) -> usize {
@@ -42,87 +42,100 @@ impl Fetched {
         (self.is_incomplete, self.lacks_needed) = (everything, everything);
     }
 
-    fn outcome(&self, clue: &Clue) -> Option<bool> {
-        self.followed.iter().find(|(known, _)| known == clue).map(|&(_, is_done)| is_done)
+    fn outcome(&self, lookup_key: &LookupKey) -> Option<bool> {
+        self.followed.iter().find(|(sync, _)| sync == lookup_key).map(|&(_, is_done)| is_done)
     }
 }
 
 impl Cache {
     pub(in crate::state) async fn fetch(
         &self,
-        clues: Vec<(Clue, bool)>,
-        patience: Patience,
+        lookup_keys: Vec<(LookupKey, bool)>,
+        request_deadline: Deadline,
         fetched: &mut Fetched,
     ) {
-        let (limit, deadline) = (self.parts.limit(patience), self.parts.deadline(patience, Instant::now()));
-        let mut new: Vec<&Clue> = Vec::new();
-        for (clue, _) in &clues {
-            new.extend((fetched.outcome(clue).is_none() && !new.contains(&clue)).then_some(clue));
+        let (limit, deadline) =
+            (self.parts.limit(request_deadline), self.parts.deadline(request_deadline, Instant::now()));
+        let mut new: Vec<&LookupKey> = Vec::new();
+        for (lookup_key, _) in &lookup_keys {
+            new.extend(
+                (fetched.outcome(lookup_key).is_none() && !new.contains(&lookup_key)).then_some(lookup_key),
+            );
         }
         let outcomes =
-            join_all(new.iter().map(|clue| timeout_at(deadline, self.follow(clue, &new, limit)))).await;
+            join_all(new.iter().map(|lookup_key| timeout_at(deadline, self.follow(lookup_key, &new, limit))))
+                .await;
 
         fetched.has_news = false;
-        for (&clue, outcome) in new.iter().zip(outcomes) {
+        for (&lookup_key, outcome) in new.iter().zip(outcomes) {
             let found = outcome.ok().and_then(Result::ok);
-            fetched.followed.push((clue.clone(), found.is_some()));
-            for (session, slot, has_changed) in found.into_iter().flatten() {
-                fetched.followed.push((Clue::Session(session), true));
-                fetched.held.push(slot);
+            fetched.followed.push((lookup_key.clone(), found.is_some()));
+            for (session, entry, has_changed) in found.into_iter().flatten() {
+                fetched.followed.push((LookupKey::Session(session), true));
+                fetched.held.push(entry);
                 // Another request may have brought it in since this one was read.
-                fetched.has_news |= has_changed || *clue != Clue::Session(session);
+                fetched.has_news |= has_changed || *lookup_key != LookupKey::Session(session);
             }
         }
         let is_migrating = self.status.lock().is_migrating;
         fetched.is_incomplete = is_migrating || fetched.followed.iter().any(|&(_, is_done)| !is_done);
-        fetched.lacks_needed =
-            clues.iter().any(|(clue, is_needed)| *is_needed && fetched.outcome(clue) != Some(true));
+        fetched.lacks_needed = lookup_keys
+            .iter()
+            .any(|(lookup_key, is_needed)| *is_needed && fetched.outcome(lookup_key) != Some(true));
     }
 
-    /// A session that is among the `others` is left to that clue.
-    async fn follow(&self, clue: &Clue, others: &[&Clue], limit: Duration) -> Result<Vec<Current>, Failure> {
-        let mut leads: Vec<(u64, Option<Hint>)> = Vec::new();
-        let mut lead = |session: &str, hint: Hint, is_ripe: bool| {
-            leads.extend(session.parse().ok().map(|session| (session, is_ripe.then_some(hint))));
+    /// A session that is among the `others` is left to that lookup key.
+    async fn follow(
+        &self,
+        lookup_key: &LookupKey,
+        others: &[&LookupKey],
+        limit: Duration,
+    ) -> Result<Vec<Current>, Failure> {
+        let mut leads: Vec<(u64, Option<IndexEntry>)> = Vec::new();
+        let mut lead = |session: &str, index_entry: IndexEntry, is_ripe: bool| {
+            leads.extend(session.parse().ok().map(|session| (session, is_ripe.then_some(index_entry))));
         };
-        match *clue {
-            Clue::Session(session) => return Ok(vec![self.bring(session, None, limit).await?]),
-            Clue::Service(id) => {
-                let (index, field) = hints::service(id);
-                self.redis.check(index.group, limit)?;
+        match *lookup_key {
+            LookupKey::Session(session) => return Ok(vec![self.bring(session, None, limit).await?]),
+            LookupKey::Service(id) => {
+                let (index, field) = index_entries::service(id);
+                self.redis.check(index.partition, limit)?;
                 if let Some(value) = self.redis.get(&index, &field).await? {
-                    let (session, is_ripe) = hints::read(&value);
+                    let (session, is_ripe) = index_entries::read(&value);
                     lead(session, (index, field), is_ripe);
                 }
             }
-            Clue::Name(ref name, group) => {
-                let index = Key::new(group, name);
-                self.redis.check(index.group, limit)?;
+            LookupKey::Name(ref name, partition) => {
+                let index = Key::new(partition, name);
+                self.redis.check(index.partition, limit)?;
                 for (field, value) in self.redis.list(&index, 0).await?.1.into_iter().take(MOST) {
-                    lead(&field, (index.clone(), field.clone()), hints::read(&value).1);
+                    lead(&field, (index.clone(), field.clone()), index_entries::read(&value).1);
                 }
             }
         }
-        leads.retain(|&(session, _)| !others.contains(&&Clue::Session(session)));
-        try_join_all(leads.into_iter().map(|(session, hint)| self.bring(session, hint, limit))).await
+        leads.retain(|&(session, _)| !others.contains(&&LookupKey::Session(session)));
+        try_join_all(leads.into_iter().map(|(session, index_entry)| self.bring(session, index_entry, limit)))
+            .await
     }
 
-    /// The `hint` that has led here is removed if it is wrong.
+    /// The `index_entry` that has led here is removed if it is wrong.
     pub(super) async fn bring(
         &self,
         session: u64,
-        hint: Option<Hint>,
+        index_entry: Option<IndexEntry>,
         limit: Duration,
     ) -> Result<Current, Failure> {
-        let slot = self.slot(session);
-        self.redis.check(Some(group_of(session)), limit)?;
-        let mut known = slot.known.lock().await;
-        let has_changed = self.refresh(session, &slot, &mut known).await?;
-        let is_sure = !known.is_unreadable && !self.is_unsure() && !self.parts.pcf.is_unsaved(session);
-        if let Some((index, field)) = hint.filter(|hint| is_sure && !known.hints.contains_key(hint)) {
+        let entry = self.entry(session);
+        self.redis.check(Some(partition_of(session)), limit)?;
+        let mut sync = entry.sync.lock().await;
+        let has_changed = self.refresh(session, &entry, &mut sync).await?;
+        let is_sure = !sync.is_unreadable && !self.is_unsure() && !self.parts.pcf.is_unsaved(session);
+        if let Some((index, field)) =
+            index_entry.filter(|index_entry| is_sure && !sync.index_entries.contains_key(index_entry))
+        {
             self.redis.remove(&index, &[&field]).await?;
         }
-        drop(known);
-        Ok((session, slot, has_changed))
+        drop(sync);
+        Ok((session, entry, has_changed))
     }
 }

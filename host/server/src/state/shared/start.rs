@@ -9,8 +9,9 @@ use tokio::time::sleep;
 
 use super::{
     cache::{Cache, Status},
-    common::AT_ONCE,
-    hints::group_of,
+    global::AT_ONCE,
+    index_entries::partition_of,
+    repair_queue::Repair,
 };
 use crate::{
     Config,
@@ -20,6 +21,7 @@ use crate::{
 const TICK: Duration = Duration::from_millis(100);
 /// While something waits for it.
 const QUICK_TICK: Duration = Duration::from_millis(10);
+const REPAIR_BATCH: usize = 1024;
 
 pub(in crate::state) fn start(parts: Parts, redis: Redis, replica: u64, config: &Config) -> Arc<Cache> {
     let cache = Arc::new(Cache {
@@ -29,44 +31,44 @@ pub(in crate::state) fn start(parts: Parts, redis: Redis, replica: u64, config: 
         label: config.nrf.instance_id.map(|id| id.to_string()).unwrap_or_default(),
         capacity: config.store.cache_sessions.get() as usize,
         max_sessions: config.pcf.max_sessions,
-        slots: Mutex::default(),
+        entries: Mutex::default(),
         status: Mutex::new(Status { failure: Some(Failure::Unread), ..Status::default() }),
-        common: Default::default(),
-        todo: Mutex::default(),
-        written: 0.into(),
+        global_versions: Default::default(),
+        repair_queue: Default::default(),
+        last_write_us: 0.into(),
     });
-    let [tended, in_touch, mended, migrated, patrolled] = [(); 5].map(|()| cache.clone());
-    tokio::spawn(tended.tend());
+    let [ticking, in_touch, repaired, migrated, scanned] = [(); 5].map(|()| cache.clone());
+    tokio::spawn(ticking.tick());
     tokio::spawn(async move {
         loop {
             in_touch.keep_in_touch().await;
-            sleep(in_touch.tick()).await;
+            sleep(in_touch.tick_interval()).await;
         }
     });
-    tokio::spawn(mended.mend_all());
+    tokio::spawn(repaired.repair_all());
     tokio::spawn(async move {
         loop {
             let is_migrating = migrated.status.lock().is_migrating;
             if !is_migrating || migrated.migrate().await.is_err() {
-                sleep(migrated.tick()).await;
+                sleep(migrated.tick_interval()).await;
             }
         }
     });
     tokio::spawn(async move {
-        tokio::join!(patrolled.look_for_work(), patrolled.look_for_forgotten(), patrolled.watch_population())
+        tokio::join!(scanned.look_for_work(), scanned.look_for_forgotten(), scanned.watch_population())
     });
     cache
 }
 
 impl Cache {
-    fn tick(&self) -> Duration {
-        if self.parts.named.is_read() || self.has_failed() { TICK } else { QUICK_TICK }
+    fn tick_interval(&self) -> Duration {
+        if self.parts.global_records.is_read() || self.has_failed() { TICK } else { QUICK_TICK }
     }
 
-    async fn tend(self: Arc<Self>) {
+    async fn tick(self: Arc<Self>) {
         let mut epoch = 0;
         loop {
-            self.redis.tend();
+            self.redis.tick();
             if std::mem::replace(&mut epoch, self.redis.epoch()) != epoch {
                 self.check_all();
             }
@@ -76,30 +78,28 @@ impl Cache {
                 // If this fails, the next replica to start does it.
                 tokio::spawn(async move { cache.redis.withdraw(&name_of(session)).await });
             }
-            sleep(self.tick()).await;
+            sleep(self.tick_interval()).await;
         }
     }
 
-    async fn mend_all(self: Arc<Self>) {
+    async fn repair_all(self: Arc<Self>) {
         loop {
-            let is_up: Vec<bool> =
-                (0..=u8::MAX).map(|group| self.redis.check(Some(group), self.parts.slow()).is_ok()).collect();
-            let can_be_reached =
-                |&(_, session): &(bool, u64)| is_up.get(usize::from(group_of(session))) == Some(&true);
-            let batch: Vec<(bool, u64)> =
-                self.todo.lock().extract_if(.., can_be_reached).take(1024).collect();
-            let count = batch.len() as u32;
-            let mend = |task @ (_, session): (bool, u64)| {
-                let cache = &self;
-                async move {
-                    let has_failed = cache.mend(session).await.is_err();
-                    cache.todo.lock().extend(has_failed.then_some(task));
+            let is_up: Vec<bool> = (0..=u8::MAX)
+                .map(|partition| self.redis.check(Some(partition), self.parts.slow()).is_ok())
+                .collect();
+            let can_reach = |session| is_up.get(usize::from(partition_of(session))) == Some(&true);
+            let batch = self.repair_queue.take(REPAIR_BATCH, can_reach);
+            let count = batch.len();
+            let cache = &self;
+            let repair = |Repair { session, urgency }| async move {
+                if cache.repair(session).await.is_err() {
+                    cache.repair_queue.push(session, urgency);
                 }
             };
-            stream::iter(batch).for_each_concurrent(AT_ONCE, mend).await;
+            stream::iter(batch).for_each_concurrent(AT_ONCE, repair).await;
             self.start_saving();
             // What has failed is back already, and must not make this spin.
-            sleep(if count < 1024 { TICK / 2 } else { QUICK_TICK }).await;
+            sleep(if count < REPAIR_BATCH { TICK / 2 } else { QUICK_TICK }).await;
         }
     }
 }

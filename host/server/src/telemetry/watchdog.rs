@@ -11,9 +11,9 @@ use crate::common::steady_ms;
 const HUNG: u64 = 5_000;
 
 /// Shows that the path of requests works, to `/healthz` and to systemd's watchdog.
-pub(crate) struct Pulse(AtomicU64);
+pub(crate) struct Watchdog(AtomicU64);
 
-impl Pulse {
+impl Watchdog {
     pub(crate) const INTERVAL: Duration = Duration::from_millis(500);
 
     pub(crate) fn new() -> Self {

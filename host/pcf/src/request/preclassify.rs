@@ -15,7 +15,7 @@ const SIGNS: [&str; 5] = ["sos", "mps", "mcs", "mcptt", "mcvideo"];
 impl<D: Decide> Pcf<D> {
     /// The [rank](crate::Request::rank) that a message has if it is sound, unless it could be about
     /// an emergency.
-    pub fn glance(&self, message: &Message) -> Option<u8> {
+    pub fn preclassify(&self, message: &Message) -> Option<u8> {
         let (operation, id) = message.route().ok()?;
         let is_plain = |signs: &[&str]| {
             let text = str::from_utf8(message.body).ok()?.to_ascii_lowercase();

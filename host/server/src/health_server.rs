@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     common::{Listener, Problems},
     state::State,
-    telemetry::{Gauges, Metrics, Pulse},
+    telemetry::{Gauges, Metrics, Watchdog},
 };
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -23,24 +23,24 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 /// Probes and scrapers need few.
 const CONNECTIONS: usize = 32;
 
-pub(crate) struct Pages {
+pub(crate) struct HealthServer {
     pub(crate) state: Arc<State>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) problems: Arc<Problems>,
-    pub(crate) pulse: Arc<Pulse>,
+    pub(crate) watchdog: Arc<Watchdog>,
     pub(crate) stopping: CancellationToken,
 }
 
-impl Pages {
+impl HealthServer {
     /// Returns the address that it serves on.
     pub(crate) fn start(self: &Arc<Self>, address: SocketAddr) -> io::Result<SocketAddr> {
-        let (pages, (tell, told)) = (self.clone(), std::sync::mpsc::channel());
+        let (health, (tell, told)) = (self.clone(), std::sync::mpsc::channel());
         std::thread::Builder::new().name("pages".into()).spawn(move || {
             tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
                 let listener = Listener::bind(address, CONNECTIONS);
                 // Whoever waits for this is still there.
                 let _ = tell.send(listener.as_ref().map(|it| it.address).map_err(ToString::to_string));
-                pages.serve(listener?).await
+                health.serve(listener?).await
             })
         })?;
         told.recv().map_err(io::Error::other)?.map_err(io::Error::other)
@@ -48,12 +48,12 @@ impl Pages {
 
     async fn serve(self: Arc<Self>, mut listener: Listener) -> io::Result<()> {
         loop {
-            let (pages, (stream, seat)) = (self.clone(), listener.accept().await);
+            let (health, (stream, seat)) = (self.clone(), listener.accept().await);
             tokio::spawn(async move {
                 let service = service_fn(|request: Request<_>| {
                     seat.was_asked();
                     seat.was_served();
-                    pages.clone().answer(request.uri().path().into())
+                    health.clone().answer(request.uri().path().into())
                 });
                 let options = auto::Builder::new(TokioExecutor::new());
                 // A scraper that hangs up needs no log line.
@@ -64,7 +64,7 @@ impl Pages {
     }
 
     async fn answer(self: Arc<Self>, path: String) -> Result<Response<Full<Bytes>>, Infallible> {
-        let (status, content_type, body) = match (path.as_str(), self.pulse.silence()) {
+        let (status, content_type, body) = match (path.as_str(), self.watchdog.silence()) {
             // The other pages take locks, which may be what hangs.
             (_, Some(seconds)) => (
                 StatusCode::SERVICE_UNAVAILABLE,

@@ -11,16 +11,16 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{
     Fetched,
     cache::Cache,
-    common::AT_ONCE,
-    hints::{self, DUE, Hint, SERVICES, SESSIONS},
+    global::AT_ONCE,
+    index_entries::{self, DUE, IndexEntry, SERVICES, SESSIONS},
 };
 use crate::{
     common::{now, steady_ms},
-    state::parts::Patience,
+    state::parts::Deadline,
 };
 
 const STEP: Duration = Duration::from_millis(250);
-/// For one group, so that all take an hour.
+/// For one partition, so that all take an hour.
 const SLOW_STEP: Duration = Duration::from_secs(14);
 /// In milliseconds. Our own work on a session that we have not seen for so long may be news to us.
 const UNSEEN: u64 = 30_000;
@@ -28,7 +28,7 @@ const UNSEEN: u64 = 30_000;
 /// How far a walk over all sessions has come.
 #[derive(Default)]
 pub(crate) struct Walk {
-    group: u16,
+    partition: u16,
     cursor: u64,
     held: Fetched,
     /// Some could not be reached.
@@ -38,23 +38,25 @@ pub(crate) struct Walk {
 impl Walk {
     /// For a store whose sessions all come at once.
     pub(in crate::state) fn once(&mut self) -> bool {
-        std::mem::replace(&mut self.group, 1) == 0
+        std::mem::replace(&mut self.partition, 1) == 0
     }
 }
 
 impl Cache {
     pub(in crate::state) async fn walk_on(&self, walk: &mut Walk) -> Option<Vec<u64>> {
-        let page = self.page(walk.group.try_into().ok()?, SESSIONS, walk.cursor).await;
+        let page = self.page(walk.partition.try_into().ok()?, SESSIONS, walk.cursor).await;
         walk.has_gaps |= page.is_err();
         let (cursor, entries) = page.unwrap_or_default();
-        (walk.group, walk.cursor, walk.held) =
-            (walk.group + u16::from(cursor == 0), cursor, Fetched::default());
+        (walk.partition, walk.cursor, walk.held) =
+            (walk.partition + u16::from(cursor == 0), cursor, Fetched::default());
 
         let sessions: Vec<u64> = entries.iter().filter_map(|((_, field), _)| field.parse().ok()).collect();
         for some in sessions.chunks(AT_ONCE) {
-            let clues =
-                some.iter().map(|&session| (arpeggio_pcf::records::Clue::Session(session), true)).collect();
-            self.fetch(clues, Patience::from_now(), &mut walk.held).await;
+            let lookup_keys = some
+                .iter()
+                .map(|&session| (arpeggio_pcf::records::LookupKey::Session(session), true))
+                .collect();
+            self.fetch(lookup_keys, Deadline::from_now(), &mut walk.held).await;
         }
         walk.has_gaps |= walk.held.is_incomplete;
         Some(sessions)
@@ -62,24 +64,24 @@ impl Cache {
 
     /// Brings in the sessions whose replica is gone: all at once when one goes, and a few at any time.
     pub(super) async fn look_for_work(&self) {
-        let (mut known, mut hurry) = (None, 0u16);
-        for group in (0..=u8::MAX).cycle() {
+        let (mut sync, mut hurry) = (None, 0u16);
+        for partition in (0..=u8::MAX).cycle() {
             let Some(others) = self.others() else {
-                known = None;
+                sync = None;
                 sleep(STEP).await;
                 continue;
             };
             let runs = |replica: &u64| others.iter().any(|(other, _)| other == replica);
-            if known.as_ref().is_none_or(|before: &Vec<u64>| !before.iter().all(runs)) {
+            if sync.as_ref().is_none_or(|before: &Vec<u64>| !before.iter().all(runs)) {
                 hurry = 256;
             }
-            known = Some(others.iter().map(|&(replica, _)| replica).collect());
+            sync = Some(others.iter().map(|&(replica, _)| replica).collect());
 
             let is_left = |session: u64, keeper: u64| {
-                let is_seen = |slot: std::sync::Arc<super::cache::Slot>| {
-                    slot.known.try_lock().map_or(true, |known| known.checked + UNSEEN > steady_ms())
+                let is_seen = |entry: std::sync::Arc<super::cache::CacheEntry>| {
+                    entry.sync.try_lock().map_or(true, |sync| sync.checked_ms + UNSEEN > steady_ms())
                 };
-                !(runs(&keeper) || keeper == self.replica && self.held_slot(session).is_some_and(is_seen))
+                !(runs(&keeper) || keeper == self.replica && self.peek(session).is_some_and(is_seen))
             };
             let picks = |field: &str, _: &str| {
                 let (session, keeper) = field.split_once(' ')?;
@@ -88,7 +90,7 @@ impl Cache {
                     .ok()
                     .filter(|&session| keeper.parse().is_ok_and(|keeper| is_left(session, keeper)))
             };
-            self.go_through(group, DUE, picks, |_| ()).await;
+            self.go_through(partition, DUE, picks, |_| ()).await;
             hurry = hurry.saturating_sub(1);
             if hurry == 0 {
                 sleep(STEP).await;
@@ -96,10 +98,10 @@ impl Cache {
         }
     }
 
-    /// Has stale sessions asked about. The replicas share the groups, unless an SMF has just restarted.
+    /// Has stale sessions asked about. The replicas share the partitions, unless an SMF has just restarted.
     pub(super) async fn look_for_forgotten(&self) {
         let (pcf, mut restarts, mut hurry) = (&self.parts.pcf, 0, 0u16);
-        for group in (0..=u8::MAX).cycle() {
+        for partition in (0..=u8::MAX).cycle() {
             let began = Instant::now();
             while hurry == 0 && pcf.smf_restarts() == restarts && began.elapsed() < SLOW_STEP {
                 sleep(STEP).await;
@@ -109,10 +111,10 @@ impl Cache {
             }
             let others = self.others().unwrap_or_default();
             let rank = others.iter().filter(|&&(other, _)| other < self.replica).count();
-            if hurry > 0 || usize::from(group) % (others.len() + 1) == rank {
+            if hurry > 0 || usize::from(partition) % (others.len() + 1) == rank {
                 let picks =
                     |field: &str, note: &str| field.parse().ok().filter(|_| pcf.needs_a_look(note, now()));
-                self.go_through(group, SESSIONS, picks, |session| pcf.take_a_look(session, now())).await;
+                self.go_through(partition, SESSIONS, picks, |session| pcf.take_a_look(session, now())).await;
             }
             hurry = hurry.saturating_sub(1);
         }
@@ -121,21 +123,24 @@ impl Cache {
     /// Brings in the sessions of an index that are picked. What fails is met again the next time round.
     async fn go_through(
         &self,
-        group: u8,
+        partition: u8,
         index: &str,
         picks: impl Fn(&str, &str) -> Option<u64>,
         then: impl Fn(u64),
     ) {
         let mut cursor = 0;
-        while let Ok((next, entries)) = self.page(group, index, cursor).await {
-            let picked = entries.into_iter().filter_map(|(hint, value)| {
-                let (says, is_ripe) = hints::read(&value);
-                Some((picks(&hint.1, says)?, is_ripe.then_some(hint)))
+        while let Ok((next, entries)) = self.page(partition, index, cursor).await {
+            let picked = entries.into_iter().filter_map(|(index_entry, value)| {
+                let (says, is_ripe) = index_entries::read(&value);
+                Some((picks(&index_entry.1, says)?, is_ripe.then_some(index_entry)))
             });
             let (picked, then) = (Vec::from_iter(picked), &then);
             let count = picked.len();
-            let bring = |(session, hint)| async move {
-                self.bring(session, hint, self.parts.timeout).await.into_iter().for_each(|_| then(session));
+            let bring = |(session, index_entry)| async move {
+                self.bring(session, index_entry, self.parts.timeout)
+                    .await
+                    .into_iter()
+                    .for_each(|_| then(session));
             };
             stream::iter(picked).for_each_concurrent(AT_ONCE, bring).await;
             // No faster than they are taken over.
@@ -147,9 +152,14 @@ impl Cache {
         }
     }
 
-    async fn page(&self, group: u8, index: &str, cursor: u64) -> Result<(u64, Vec<(Hint, String)>), Failure> {
-        let index = Key::new(group, index);
-        self.redis.check(index.group, self.parts.timeout)?;
+    async fn page(
+        &self,
+        partition: u8,
+        index: &str,
+        cursor: u64,
+    ) -> Result<(u64, Vec<(IndexEntry, String)>), Failure> {
+        let index = Key::new(partition, index);
+        self.redis.check(index.partition, self.parts.timeout)?;
         let (cursor, entries) = self.redis.list(&index, cursor).await?;
         Ok((cursor, entries.into_iter().map(|(field, value)| ((index.clone(), field), value)).collect()))
     }
@@ -170,13 +180,13 @@ impl Cache {
         }
     }
 
-    /// A group that cannot be reached counts as it last did.
+    /// A partition that cannot be reached counts as it last did.
     pub(in crate::state) async fn counts(&self) -> Counts {
-        let count = |group: u8| async move {
-            self.redis.check(Some(group), self.parts.slow()).ok()?;
-            let sessions = self.redis.count(&Key::new(group, SESSIONS)).await.ok()?;
-            let services = self.redis.count(&Key::new(group, SERVICES)).await.ok()?;
-            self.status.lock().counts.insert(group, (sessions, services))
+        let count = |partition: u8| async move {
+            self.redis.check(Some(partition), self.parts.slow()).ok()?;
+            let sessions = self.redis.count(&Key::new(partition, SESSIONS)).await.ok()?;
+            let services = self.redis.count(&Key::new(partition, SERVICES)).await.ok()?;
+            self.status.lock().counts.insert(partition, (sessions, services))
         };
         let _ = timeout(4 * STEP, stream::iter(0..=u8::MAX).map(count).buffer_unordered(2 * AT_ONCE).count())
             .await;

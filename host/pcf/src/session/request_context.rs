@@ -11,7 +11,7 @@ pub(crate) const REPEAT_SECONDS: u64 = 30;
 
 /// What a procedure needs to know about a request, besides its body.
 #[derive(Debug, Default)]
-pub(crate) struct Envelope {
+pub(crate) struct RequestContext {
     pub(crate) arrival: Arrival,
     pub(crate) emergency: bool,
     pub(crate) is_priority_service: bool,
@@ -32,7 +32,7 @@ pub(crate) enum Class {
     Emergency,
 }
 
-impl Envelope {
+impl RequestContext {
     /// For what no request has caused.
     pub(crate) fn at(time: u64) -> Self {
         Self { arrival: Arrival::at(time), ..Self::default() }

@@ -9,10 +9,11 @@ use tokio::time::{Instant, timeout};
 use tracing::{error, info};
 
 use super::{
-    cache::{Cache, Common},
-    hints::record_of,
+    cache::{Cache, GlobalVersions},
+    index_entries::record_of,
+    repair_queue::Urgency,
 };
-use crate::state::parts::{Patience, session_of};
+use crate::state::parts::{Deadline, session_of};
 
 const RENEW: Duration = Duration::from_millis(500);
 /// A longer pause between renewals may have let the lease run out.
@@ -33,7 +34,7 @@ impl Cache {
             if is_due {
                 self.renew().await?;
             }
-            self.follow_announcements().await
+            self.read_change_feed().await
         };
         let (failure, url) = (outcome.await.err(), &self.parts.url);
         let before = std::mem::replace(&mut self.status.lock().failure, failure.clone());
@@ -55,12 +56,14 @@ impl Cache {
         if beat.is_full && !status.is_full {
             error!("the store `{}` is full", self.parts.url);
         }
-        let has_doubted = |since| status.doubted.is_some_and(|doubted| doubted > since);
+        let has_doubted = |since| {
+            status.rollback_suspected_at.is_some_and(|rollback_suspected_at| rollback_suspected_at > since)
+        };
         let unbroken = status.leased.filter(|&(since, last)| last.elapsed() < BREAK && !has_doubted(since));
         status.leased = Some((unbroken.map_or(began, |(since, _)| since), began));
         (status.is_full, status.is_migrating) = (beat.is_full, beat.is_migrating);
         // After a loss of data, the others' leases take a moment to return.
-        if status.doubted.is_none_or(|since| since.elapsed() > BREAK)
+        if status.rollback_suspected_at.is_none_or(|since| since.elapsed() > BREAK)
             || beat.replicas.len() > status.others.len()
         {
             status.others = beat.replicas;
@@ -82,48 +85,48 @@ impl Cache {
     /// For a command, which is to act on what the others have done, and to be saved before it answers.
     pub(in crate::state) async fn catch_up(&self) {
         let catch_up = async {
-            self.follow_announcements().await?;
-            let news: Vec<u64> =
-                self.todo.lock().iter().take_while(|it| !it.0).take(1000).map(|it| it.1).collect();
-            stream::iter(news).map(Ok).try_for_each_concurrent(AT_ONCE, |session| self.mend(session)).await
+            self.read_change_feed().await?;
+            let news = self.repair_queue.urgent(1000);
+            stream::iter(news).map(Ok).try_for_each_concurrent(AT_ONCE, |session| self.repair(session)).await
         };
-        // The store's trouble says if this fails.
+        // The store's degraded reason says if this fails.
         let _ = timeout(BRIEFLY, catch_up).await;
     }
 
-    async fn follow_announcements(&self) -> Result<(), Failure> {
+    async fn read_change_feed(&self) -> Result<(), Failure> {
         self.redis.check(None, self.parts.timeout)?;
-        let (mut common, epoch) = (self.common.lock().await, self.redis.epoch());
-        let mut names: Vec<String> = self.parts.named.unsaved().into_iter().map(|(name, _)| name).collect();
-        let mut cursor = common.cursor;
-        if common.epoch != epoch {
-            (names, cursor) = (self.parts.named.keys(), 0.0);
+        let (mut global, epoch) = (self.global_versions.lock().await, self.redis.epoch());
+        let mut names: Vec<String> =
+            self.parts.global_records.unsaved().into_iter().map(|(name, _)| name).collect();
+        let mut cursor = global.cursor;
+        if global.epoch != epoch {
+            (names, cursor) = (self.parts.global_records.keys(), 0.0);
         }
-        while let announced = self.redis.announcements(cursor).await?
-            && let Some(&(_, last)) = announced.last()
+        while let changes = self.redis.change_feed(cursor).await?
+            && let Some(&(_, last)) = changes.last()
         {
-            for (name, _) in announced {
+            for (name, _) in changes {
                 match session_of(&name) {
-                    Some(session) => drop(self.todo.lock().insert((false, session))),
+                    Some(session) => self.repair_queue.push(session, Urgency::Urgent),
                     None => names.push(name),
                 }
             }
             cursor = last;
         }
         for name in names {
-            self.exchange(&name, &mut common).await?;
+            self.exchange(&name, &mut global).await?;
         }
-        (common.cursor, common.epoch) = (cursor, epoch);
+        (global.cursor, global.epoch) = (cursor, epoch);
         if !self.status.lock().is_migrating {
-            self.parts.named.mark_as_read();
+            self.parts.global_records.mark_as_read();
         }
         Ok(())
     }
 
     /// Of a policy's or a switch's two versions, the later stands.
-    async fn exchange(&self, name: &str, common: &mut Common) -> Result<(), Failure> {
-        let (named, key) = (&self.parts.named, Key::common(name));
-        let (stored, held) = common.versions.entry(name.into()).or_default();
+    async fn exchange(&self, name: &str, global: &mut GlobalVersions) -> Result<(), Failure> {
+        let (global_records, key) = (&self.parts.global_records, Key::common(name));
+        let (stored, held) = global.versions.entry(name.into()).or_default();
         let mut found = self.redis.read(&key, stored.as_ref()).await?;
         loop {
             match found {
@@ -131,14 +134,14 @@ impl Cache {
                 Found::Missing => *stored = None,
                 Found::Other(version, json) => {
                     if version.time() >= held.time() {
-                        json.into_iter().for_each(|json| named.receive(name, json));
+                        json.into_iter().for_each(|json| global_records.receive(name, json));
                         *held = version.clone();
                     }
                     *stored = Some(version);
                 }
             }
             let Some((json, is_saved)) =
-                named.get(name).filter(|&(_, is_saved)| !is_saved || stored.as_ref() != Some(held))
+                global_records.get(name).filter(|&(_, is_saved)| !is_saved || stored.as_ref() != Some(held))
             else {
                 return Ok(());
             };
@@ -146,9 +149,9 @@ impl Cache {
             let version = if is_saved { held.clone() } else { self.next_version(held) };
             found = self.redis.write(&key, (stored.as_ref(), &version), Some(&json), &[]).await?;
             if let Found::Same = found {
-                self.redis.announce(name).await?;
+                self.redis.publish(name).await?;
                 (*stored, *held) = (Some(version.clone()), version);
-                named.saved(name, &json);
+                global_records.saved(name, &json);
             }
         }
     }
@@ -198,13 +201,13 @@ impl Cache {
                         &[],
                     )
                     .await?;
-                self.redis.announce(name).await?;
+                self.redis.publish(name).await?;
             }
             return Ok(Some(name));
         };
-        let (pcf, slot) = (&self.parts.pcf, self.slot(session));
+        let (pcf, entry) = (&self.parts.pcf, self.entry(session));
         let receipt = {
-            let _alone = slot.known.lock().await;
+            let _alone = entry.sync.lock().await;
             if !matches!(self.redis.read(&record_of(session), None).await?, Found::Missing) {
                 return Ok(Some(name));
             }
@@ -217,7 +220,7 @@ impl Cache {
             }
             pcf.save_again(session)
         };
-        let is_saved = self.settle(&Vec::from_iter(receipt), Patience::from_now()).await;
+        let is_saved = self.settle(&Vec::from_iter(receipt), Deadline::from_now()).await;
         if is_saved { Ok(Some(name)) } else { Err(Failure::Silent) }
     }
 }

@@ -16,7 +16,7 @@ pub(crate) struct Turn(pub(crate) u64, pub(crate) u64);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Lane {
+pub(crate) struct SendQueue {
     /// The replica that sends next, or is sending.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) keeper: u64,
@@ -42,7 +42,7 @@ pub(crate) struct Retry {
     emergency_at: u64,
 }
 
-impl Lane {
+impl SendQueue {
     pub(crate) fn due(&self, emergency: bool) -> u64 {
         let retry = self.retry.map_or(0, |retry| if emergency { retry.emergency_at } else { retry.at });
         retry.max(self.quiet_until).max(self.idle_until)

@@ -11,7 +11,7 @@ use crate::deciding::Observed;
 const POLICIES: &str = "policies";
 const SWITCH: &str = "switch:";
 
-pub(crate) struct Named {
+pub(crate) struct GlobalRecords {
     observed: Arc<Observed>,
     values: Mutex<BTreeMap<String, Value>>,
     is_read: watch::Sender<bool>,
@@ -24,7 +24,7 @@ struct Value {
     is_saved: bool,
 }
 
-impl Named {
+impl GlobalRecords {
     pub(super) fn new(observed: Arc<Observed>) -> Self {
         Self {
             observed,

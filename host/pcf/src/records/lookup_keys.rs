@@ -10,7 +10,7 @@ use crate::{
 
 /// Something to look up in the store.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Clue {
+pub enum LookupKey {
     /// A session's id.
     Session(u64),
     /// The id of one of its services.
@@ -22,7 +22,7 @@ pub enum Clue {
 /// What a store must know of a session, to find it again.
 #[derive(Debug, Default)]
 pub struct Summary {
-    /// For its addresses and the like, each with a group.
+    /// For its addresses and the like, each with a partition.
     pub names: Vec<(String, u8)>,
     /// Their ids.
     pub services: Vec<u64>,
@@ -56,41 +56,44 @@ impl Summary {
 }
 
 /// Each with whether the request cannot be carried out without it.
-type Clues = Vec<(Clue, bool)>;
+type LookupKeys = Vec<(LookupKey, bool)>;
 
 #[doc(hidden)]
 impl<D: Decide> Pcf<D> {
     /// [`Pcf::read`], and what its outcome depends on.
-    pub fn read_with_clues(&self, message: &Message) -> (Result<Request, Box<Reply>>, Clues) {
+    pub fn read_with_lookup_keys(&self, message: &Message) -> (Result<Request, Box<Reply>>, LookupKeys) {
         let mut keys = Vec::new();
         let read = self.read_seeking(message, &mut keys);
         let Ok((operation, id)) = message.route() else { return (read, Vec::new()) };
         let own = match operation {
             Operation::CreateSmPolicy | Operation::CreateAppSession | Operation::RestorePcscf => None,
             Operation::GetSmPolicy | Operation::UpdateSmPolicy | Operation::DeleteSmPolicy => {
-                Some(Clue::Session(id))
+                Some(LookupKey::Session(id))
             }
-            _ => Some(self.session_of_service(id).map_or(Clue::Service(id), Clue::Session)),
+            _ => Some(self.session_of_service(id).map_or(LookupKey::Service(id), LookupKey::Session)),
         };
         let mut bound = None;
-        match read.as_ref().map(|request| (&request.action, &request.envelope)) {
-            Ok((Action::CreateSmPolicy(create), envelope)) => keys = create.keys(envelope),
+        match read.as_ref().map(|request| (&request.action, &request.request_context)) {
+            Ok((Action::CreateSmPolicy(create), request_context)) => keys = create.keys(request_context),
             Ok((Action::UpdateSmPolicy(_, update), _)) => {
                 keys.extend(update.addresses(Default::default()).prefixes().map(Key::Prefix));
             }
             Ok((Action::CreateAppSession(entry, _) | Action::RestorePcscf(entry), _)) => {
-                bound = Some(Clue::Session(entry.lock().id))
+                bound = Some(LookupKey::Session(entry.lock().id))
             }
             _ => {}
         }
-        let names = keys.iter().filter_map(|key| key.index()).map(|(name, group)| Clue::Name(name, group));
-        let mut clues: Vec<_> =
+        let names = keys
+            .iter()
+            .filter_map(|key| key.index())
+            .map(|(name, partition)| LookupKey::Name(name, partition));
+        let mut lookup_keys: Vec<_> =
             own.into_iter().chain(names).zip([true].into_iter().chain(std::iter::repeat(false))).collect();
-        clues.extend(bound.map(|session| (session, true)));
+        lookup_keys.extend(bound.map(|session| (session, true)));
         // What memory has under these keys may have ended elsewhere.
         let held = keys.iter().flat_map(|key| self.table.find(key));
-        clues.extend(held.map(|entry| (Clue::Session(entry.lock().id), false)));
-        (read, clues)
+        lookup_keys.extend(held.map(|entry| (LookupKey::Session(entry.lock().id), false)));
+        (read, lookup_keys)
     }
 
     /// For a request that was read on memory alone, while another replica may have given the
