@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, RedisResult,
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, RedisError, RedisResult,
     TlsCertificates, TlsMode,
     aio::MultiplexedConnection,
     cluster::ClusterClient,
@@ -55,39 +55,59 @@ impl Way {
             .await
     }
 
-    /// The primary that Sentinel names. Sentinels may want the password too, or refuse one.
+    /// Returns the primary that the first Sentinel to answer names. Each is asked by itself, since
+    /// one may want the password while another is down, or refuses one.
     pub(super) async fn ask_sentinels(
         &self,
         name: &str,
         any: &ConnectionInfo,
     ) -> RedisResult<ConnectionInfo> {
-        let settings = any.redis_settings();
-        let ask = async |with_password: bool| {
-            let sentinels = self.place.nodes.iter().map(|node| node.addr().clone());
-            let mut it = SentinelClientBuilder::new(sentinels, name, SentinelServerType::Master)?;
-            if let Some(user) = settings.username() {
-                it = it.set_client_to_redis_username(user);
-                it = if with_password { it.set_client_to_sentinel_username(user) } else { it };
+        let mut failure: Option<RedisError> = None;
+        for sentinel in &self.place.nodes {
+            let mut answer = self.ask_sentinel(sentinel, name, false).await;
+            if answer.as_ref().is_err_and(|error| error.to_string().contains("NOAUTH")) {
+                answer = self.ask_sentinel(sentinel, name, true).await;
             }
-            if let Some(password) = settings.password() {
-                it = it.set_client_to_redis_password(password);
-                it = if with_password { it.set_client_to_sentinel_password(password) } else { it };
+            match answer {
+                Ok(primary) => return Ok(any.clone().set_addr(primary)),
+                // A refusal tells the operator more than that some other Sentinel is down.
+                Err(error) if failure.is_none() || !error.is_io_error() => failure = Some(error),
+                Err(_) => {}
             }
-            if let Some(tls) = self.tls()? {
-                it = it
-                    .set_client_to_redis_tls_mode(TlsMode::Secure)
-                    .set_client_to_redis_certificates(tls.clone());
-                it = it
-                    .set_client_to_sentinel_tls_mode(TlsMode::Secure)
-                    .set_client_to_sentinel_certificates(tls);
-            }
-            let primary = it.build()?.async_get_client().await?;
-            RedisResult::Ok(any.clone().set_addr(primary.get_connection_info().addr().clone()))
-        };
-        match ask(false).await {
-            Err(error) if error.to_string().contains("NOAUTH") => ask(true).await,
-            outcome => outcome,
         }
+        Err(failure.unwrap_or_else(|| std::io::Error::other("the URL names no Sentinel").into()))
+    }
+
+    async fn ask_sentinel(
+        &self,
+        sentinel: &ConnectionInfo,
+        name: &str,
+        with_password: bool,
+    ) -> RedisResult<ConnectionAddr> {
+        let settings = sentinel.redis_settings();
+        let mut client =
+            SentinelClientBuilder::new([sentinel.addr().clone()], name, SentinelServerType::Master)?;
+        if let Some(user) = settings.username() {
+            client = client.set_client_to_redis_username(user);
+            if with_password {
+                client = client.set_client_to_sentinel_username(user);
+            }
+        }
+        if let Some(password) = settings.password() {
+            client = client.set_client_to_redis_password(password);
+            if with_password {
+                client = client.set_client_to_sentinel_password(password);
+            }
+        }
+        if let Some(tls) = self.tls()? {
+            client = client
+                .set_client_to_redis_tls_mode(TlsMode::Secure)
+                .set_client_to_redis_certificates(tls.clone())
+                .set_client_to_sentinel_tls_mode(TlsMode::Secure)
+                .set_client_to_sentinel_certificates(tls);
+        }
+        let primary = client.build()?.async_get_client().await?;
+        Ok(primary.get_connection_info().addr().clone())
     }
 
     fn tls(&self) -> RedisResult<Option<TlsCertificates>> {

@@ -4,7 +4,7 @@ use arpeggio_testkit::smf::Make;
 use serde_json::json;
 
 use super::{fleet::Fleet, harness::*, mock::RUNTIME, redis::replica_at};
-use crate::support::has;
+use crate::support::{has, root};
 
 #[derive(Clone, Copy, Debug)]
 enum Blow {
@@ -124,6 +124,30 @@ fn survive(mut fleet: Fleet, mut blows: Vec<Blow>) {
 #[test]
 fn no_call_is_lost_on_a_sentinel_set() {
     survive(Fleet::sentinel(), vec![Blow::KillPcf, Blow::PausePcf, Blow::KillPrimary]);
+}
+
+#[test]
+fn any_one_sentinel_that_wants_a_password_is_enough_to_find_the_primary() {
+    let mut fleet = Fleet::sentinel();
+    fleet.sentinels[0].kill();
+    fleet.sentinels[2].kill();
+    let pcf = replica_at(&fleet.url, 60_000, "");
+    eventually(|| pcf.create(IMS, json!({})).status == 201);
+}
+
+#[test]
+fn the_manuals_acl_user_is_enough_for_a_sentinel() {
+    let fleet = Fleet::sentinel();
+    let manual =
+        std::fs::read_to_string(root().join("docs/store.md")).unwrap().replace("PASSWORD", "hunter2");
+    let mut users = manual.split("```").filter_map(|block| block.strip_prefix("text\nACL SETUSER"));
+    for nodes in [&fleet.shards[0], &fleet.sentinels] {
+        let command =
+            Vec::from_iter(["ACL", "SETUSER"].into_iter().chain(users.next().unwrap().split_whitespace()));
+        nodes.iter().for_each(|node| node.run(&command));
+    }
+    let pcf = replica_at(&fleet.url.replace("//:", "//arpeggio:"), 60_000, "");
+    eventually(|| pcf.create(IMS, json!({})).status == 201);
 }
 
 #[test]

@@ -12,7 +12,7 @@ pub(super) struct Fleet {
     pub(super) url: String,
     /// Each a primary, and its replica if it has one.
     pub(super) shards: Vec<Vec<Redis>>,
-    sentinels: Vec<Redis>,
+    pub(super) sentinels: Vec<Redis>,
 }
 
 fn hosts<'a>(nodes: impl Iterator<Item = &'a Redis>) -> String {
