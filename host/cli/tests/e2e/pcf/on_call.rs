@@ -1,6 +1,12 @@
 //! Nothing that an operator asks for is silently ignored, and the way back always works.
 
-use std::{fs, os::unix::net::UnixDatagram};
+use std::{
+    fs,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
+};
 
 use serde_json::{Value, json};
 
@@ -73,19 +79,24 @@ fn a_mistyped_switch_and_a_faulty_shadow_get_a_warning() {
 #[test]
 fn systemd_hears_that_requests_get_through() {
     let scratch = Scratch::new();
-    let systemd = UnixDatagram::bind(scratch.path("notify")).unwrap();
-    let mut serve =
-        command(["serve", "--config", &scratch.write("arpeggio.toml", "sbi.listen = '127.0.0.1:0'")]);
-    let null = std::process::Stdio::null;
-    let mut process =
-        serve.env("NOTIFY_SOCKET", scratch.path("notify")).stdout(null()).stderr(null()).spawn().unwrap();
-    systemd.set_read_timeout(Some(super::mock::PATIENCE)).unwrap();
-    let heard = [(); 2].map(|()| {
-        let mut text = [0; 64];
-        systemd.recv(&mut text).map(|length| String::from_utf8_lossy(&text[..length]).into_owned()).ok()
-    });
-    process.kill().and_then(|()| process.wait()).unwrap();
-    assert_eq!(heard, [(); 2].map(|()| Some("READY=1\nWATCHDOG=1\n".into())));
+    let path = scratch.path("notify");
+    for (name, address) in [
+        (path.clone(), SocketAddr::from_pathname(&path)),
+        (format!("@{path}"), SocketAddr::from_abstract_name(&path)),
+    ] {
+        let systemd = UnixDatagram::bind_addr(&address.unwrap()).unwrap();
+        let mut serve =
+            command(["serve", "--config", &scratch.write("arpeggio.toml", "sbi.listen = '127.0.0.1:0'")]);
+        let null = std::process::Stdio::null;
+        let mut process = serve.env("NOTIFY_SOCKET", &name).stdout(null()).stderr(null()).spawn().unwrap();
+        systemd.set_read_timeout(Some(super::mock::PATIENCE)).unwrap();
+        let heard = [(); 2].map(|()| {
+            let mut text = [0; 64];
+            systemd.recv(&mut text).map(|length| String::from_utf8_lossy(&text[..length]).into_owned()).ok()
+        });
+        process.kill().and_then(|()| process.wait()).unwrap();
+        assert_eq!(heard, [(); 2].map(|()| Some("READY=1\nWATCHDOG=1\n".into())), "{name}");
+    }
 }
 
 #[test]
