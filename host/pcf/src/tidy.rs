@@ -64,7 +64,11 @@ impl<D: Decide> Pcf<D> {
                     association.smf_run = self.later_run(association.smf_run).or(association.smf_run);
                     association.question(round);
                 }
-                _ => return association.outbox.af.give_up(now) | association.retry_bindings(round),
+                _ => {
+                    let has_given_up = association.outbox.af.give_up(now);
+                    let lacks_binding = association.retry_bindings(round);
+                    return has_given_up || lacks_binding;
+                }
             }
             true
         };

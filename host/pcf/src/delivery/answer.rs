@@ -102,7 +102,8 @@ impl Association {
             }
             return may_have_arrived;
         }
-        (smf.queue.turn, pending.sent) = (None, None);
+        smf.queue.turn = None;
+        pending.sent = None;
         let may_have_forgotten = matches!(meaning, Meaning::NotFound | Meaning::BadRequest);
         pending.not_found = if may_have_forgotten { pending.not_found + 1 } else { 0 };
         let is_convincing = !emergency || pending.not_found >= CONVINCING;

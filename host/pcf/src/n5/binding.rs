@@ -43,8 +43,8 @@ enum Weight {
     Likelihood,
 }
 
-/// Of two holders, the one is chosen that meets the first criterion which the other does not. If
-/// there is none, it is the one with the narrower prefix, and then the newer.
+/// The criteria that choose among holders, in order. The first that only one of two holders meets
+/// decides for that one. If there is none, the narrower prefix decides, and then the newer session.
 const CRITERIA: &[Criterion] = &[
     // `supi`. OpenSIPS puts a phone number there, which then matches no holder.
     Criterion { weight: Weight::Identity, is_met: |claims, holder| claims.has_supi_of(holder) },
@@ -92,7 +92,7 @@ pub(crate) struct Binding {
     pub(crate) class: Class,
     /// It can be no other subscriber's session, so its identities and location are the caller's.
     pub(crate) is_certain: bool,
-    /// For an emergency, the ids of the other sessions that it may be on, the likeliest first.
+    /// The ids of the other sessions that an emergency may be on, the likeliest first.
     pub(crate) alternatives: Vec<u64>,
     /// Another subscriber's session fits as well, or the request names another subscriber.
     pub(crate) is_guess: bool,
@@ -127,7 +127,8 @@ impl<D: Decide> Pcf<D> {
         });
         let Some((chosen, others)) = holders.split_first() else { return Err(failed(data, addresses)) };
 
-        let (is_for_other_dnn, names_other) = (claims.is_for_other_dnn(chosen), claims.exclude(chosen));
+        let is_for_other_dnn = claims.is_for_other_dnn(chosen);
+        let names_other = claims.exclude(chosen);
         let mut binding = Binding {
             entry: chosen.entry.clone(),
             class: Class::of(&chosen.session, &self.network.service(&chosen.session, data)),

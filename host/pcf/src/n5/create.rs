@@ -220,9 +220,13 @@ impl<D: Decide> Pcf<D> {
 
         let id = self.new_id(association.id as u8);
         let mut arrival = request_context.arrival;
-        let last_call =
-            self.table.callers.last_call(&association.session, time).filter(|_| !request_context.emergency);
-        arrival.since_emergency_call = last_call.and_then(|call| time.saturating_sub(call).try_into().ok());
+        if !request_context.emergency
+            && let Some(last_call) = self.table.callers.last_call(&association.session, time)
+        {
+            arrival.since_emergency_call = time.saturating_sub(last_call).try_into().ok();
+        } else {
+            arrival.since_emergency_call = None;
+        }
         let mut authorised = match self.authorise(association, (id, address), &create.data, arrival)? {
             Ok(authorised) => authorised,
             Err(rejected) => return Ok(rejected),

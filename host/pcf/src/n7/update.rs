@@ -1,7 +1,6 @@
 //! Npcf_SMPolicyControl_Update (TS 29.512 4.2.4).
 
-use arpeggio_engine::model::Session;
-use arpeggio_engine::{BodyError, Flaw};
+use arpeggio_engine::{BodyError, Flaw, model::Session};
 use arpeggio_sbi::n7::SmPolicyUpdateContextData;
 use serde_json::{Map, Value};
 

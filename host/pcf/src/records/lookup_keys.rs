@@ -22,9 +22,9 @@ pub enum LookupKey {
 /// What a store must know of a session, to find it again.
 #[derive(Debug, Default)]
 pub struct Summary {
-    /// For its addresses and the like, each with a partition.
+    /// The names under which its addresses and other keys are indexed, each with its partition.
     pub names: Vec<(String, u8)>,
-    /// Their ids.
+    /// The ids of its application sessions.
     pub services: Vec<u64>,
     /// The replicas that have work left on it. 0 is any.
     pub keepers: Vec<u64>,

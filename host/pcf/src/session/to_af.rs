@@ -142,12 +142,14 @@ impl AfNotification {
         }
     }
 
-    /// Only the BSF is sent anything but a POST.
+    /// Returns the HTTP method. Only the BSF is sent anything but a POST.
     pub(crate) fn method(&self) -> &'static str {
-        match (self.body.is_empty(), self.is_termination) {
-            (false, _) => "POST",
-            (true, true) => "DELETE",
-            (true, false) => "GET",
+        if !self.body.is_empty() {
+            "POST"
+        } else if self.is_termination {
+            "DELETE"
+        } else {
+            "GET"
         }
     }
 

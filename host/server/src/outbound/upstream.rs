@@ -4,7 +4,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use arpeggio_engine::{Network, model::Session};
+use arpeggio_engine::{
+    Network,
+    model::{ServiceUrn, Session},
+};
 use arpeggio_pcf::{Message, Operation, ProblemDetails, Reply, Request};
 use arpeggio_store::LOWEST_ID;
 use hyper::{
@@ -197,8 +200,7 @@ fn names_emergency_service(message: &Message) -> bool {
     }
     let body: Value = serde_json::from_slice(message.body).unwrap_or_default();
     let Some(urn) = text(body.get("ascReqData").unwrap_or(&body), "servUrn") else { return false };
-    let urn = urn.to_ascii_lowercase();
-    urn.trim_start_matches("urn:service:").split('.').next() == Some("sos")
+    ServiceUrn::from(urn).is_emergency()
 }
 
 /// Whether a `cause` has the form of 3GPP's (TS 29.500 5.2.7.2), which leaves no room for an identity.

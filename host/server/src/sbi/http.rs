@@ -55,7 +55,7 @@ const LAST_WORDS: Duration = Duration::from_millis(50);
 /// What all connections share.
 pub(crate) struct Front {
     pub(crate) service: Arc<Service>,
-    /// With `upstream.relay_nrf`, the upstream reaches the NRF through this port.
+    /// The relay to the NRF, if `upstream.relay_nrf` has the upstream reach it through this port.
     pub(crate) relay: Option<NrfRelay>,
     pub(crate) tls: Arc<ArcSwap<Tls>>,
     pub(crate) api_root: Option<ApiRoot>,

@@ -44,22 +44,14 @@ impl<'a> Claims<'a> {
     }
 
     pub(super) fn has_supi_of(&self, holder: &Holder) -> bool {
-        self.data
-            .supi
-            .as_ref()
-            .zip(holder.session.supi.as_ref())
-            .is_some_and(|(stated, own)| is_same(stated, own))
+        are_same(self.data.supi.as_deref(), holder.session.supi.as_deref())
     }
 
     pub(super) fn has_gpsi_of(&self, holder: &Holder) -> bool {
-        self.data
-            .gpsi
-            .as_ref()
-            .zip(holder.session.gpsi.as_ref())
-            .is_some_and(|(stated, own)| is_same(stated, own))
+        are_same(self.data.gpsi.as_deref(), holder.session.gpsi.as_deref())
     }
 
-    /// `None` unless both have an `ipDomain`.
+    /// Whether the request's `ipDomain` is the holder's. Returns `None` unless both have one.
     pub(super) fn has_domain_of(&self, holder: &Holder) -> Option<bool> {
         Some(self.domain?.eq_ignore_ascii_case(holder.domain.as_deref()?))
     }
@@ -115,4 +107,10 @@ impl<'a> Claims<'a> {
             || self.has_domain_of(chosen) == Some(true) && self.has_domain_of(newer) != Some(true);
         is_known_mistake && chosen.is_in_doubt && newer.order > chosen.order && !has_more
     }
+}
+
+/// Whether a request and a session both have an identity, and it is the same one.
+fn are_same(stated: Option<&str>, own: Option<&str>) -> bool {
+    let (Some(stated), Some(own)) = (stated, own) else { return false };
+    is_same(stated, own)
 }

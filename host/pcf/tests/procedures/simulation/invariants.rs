@@ -82,7 +82,7 @@ fn ports<'a>(flows: impl Iterator<Item = &'a &'a Flow>) -> BTreeSet<u16> {
     filters.filter_map(|filter| filter.split(' ').nth(6)?.parse().ok()).collect()
 }
 
-/// Those of the voice, without its RTCP.
+/// The far end's ports for the voice in these flows, without its RTCP.
 fn rtp_ports(flows: &[&Flow]) -> BTreeSet<u16> {
     let mut ports = ports(flows.iter().filter(|flow| flow.qos["5qi"] == 1));
     ports.retain(|port| port % 2 == 0);

@@ -194,7 +194,10 @@ impl World<'_> {
                 gpsi: (random.u8(..3) == 0).then(|| caller.gpsi.clone()),
                 dnn: random.bool().then_some(session.dnn),
                 sst: random.bool().then_some(session.sst),
-                domain: self.smfs[session.smf].domain.filter(|_| random.bool()),
+                domain: match self.smfs[session.smf].domain {
+                    Some(domain) if random.bool() => Some(domain),
+                    _ => None,
+                },
             },
         }
     }

@@ -1,5 +1,6 @@
 //! JSON Patch (RFC 6902), in which a network function updates its profile.
 
+use arpeggio_sbi::pointer_token;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -95,5 +96,5 @@ fn unescape(token: &str) -> String {
 
 /// Returns the pointer to a member of the document's root (RFC 6901 3).
 pub(super) fn pointer_to(member: &str) -> String {
-    format!("/{}", member.replace('~', "~0").replace('/', "~1"))
+    format!("/{}", pointer_token(member))
 }
